@@ -1,0 +1,1 @@
+"""Analyses: from a `Model` to a result with an error beside each number."""

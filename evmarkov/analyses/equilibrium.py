@@ -1,0 +1,151 @@
+"""The stationary vector of an irreducible chain, with an error that does not rest on the solver's word.
+
+Where elimination is affordable, its answer is the reference. Elsewhere the error e is solved for, from e Q = -x Q. A
+residual can hide a slow mode, so first the time v to reach a likely state is solved for, until Q v <= -1/2 in every
+other state. That certifies how long the chain takes to mix, and so how small a residual must be to mean anything.
+"""
+
+from __future__ import annotations
+
+import attrs
+import numpy as np
+
+from evmarkov.compiler.chain import Chain
+from evmarkov.errors import AccuracyError
+from evmarkov.language.evaluation import Array
+from evmarkov.solvers import vectors
+from evmarkov.solvers.auto import Auto
+from evmarkov.solvers.gth import Gth
+from evmarkov.solvers.iteration import EPSILON
+from evmarkov.solvers.problem import Problem, Solver
+from evmarkov.solvers.registry import attempt, require_able
+
+
+@attrs.frozen(eq=False)
+class Approximation:
+    """A probability vector, and what is known of its error."""
+
+    vector: Array
+    rounding: float  # relative, in any mean of a positive function
+    correction: Array | None = None  # an estimate of the error's size and sign in each state
+    doubt: float = 0.0  # probability that may be misplaced anywhere
+
+
+class Equilibrium:
+    """Each call of `improve` gives a better approximation, or raises."""
+
+    def __init__(self, chain: Chain, solver: Solver, reduction: float, guess: Array | None = None) -> None:
+        self.chain, self.solver = chain, solver
+        self.problem = Problem(chain=chain, reduction=reduction)
+        self.complaint: str | None = None
+        self.final = False  # nothing more can be gained
+        self.mixing_time: float | None = None
+        self._x = guess
+        self._solved = False
+        if chain.size > 1:
+            require_able(solver, chain)
+
+    @property
+    def method(self) -> str:
+        return self.problem.cache.get("used", "gth") if isinstance(self.solver, Auto) else self.solver.name
+
+    @property
+    def notes(self) -> list[str]:
+        return self.problem.cache.get("notes", []) if isinstance(self.solver, Auto) else []
+
+    def improve(self) -> Approximation:
+        if self.chain.size == 1:
+            self.final = True
+            return Approximation(np.ones(1), EPSILON)
+        own = isinstance(self.solver, Auto)
+        if not (own and self._solved):
+            self._x, self.complaint = attempt(self.solver, attrs.evolve(self.problem, guess=self._x))
+            self._x, self._solved, self.final = _normalised(self._x, self.solver.name), True, bool(self.complaint)
+            self.problem = attrs.evolve(self.problem, reduction=1e-3)
+        assert self._x is not None
+        while "exact" not in self.problem.cache:
+            if isinstance(Auto().remaining(self.problem)[0], Gth):
+                Auto().solve(attrs.evolve(self.problem, guess=self._x))
+                continue
+            try:
+                found = self._by_correction(self._x, keep=own)
+            except AccuracyError as failure:
+                if not self.escalate(str(failure)):
+                    raise
+                return self.improve() if own else self._by_correction(self._x, keep=False)
+            if "exact" not in self.problem.cache:
+                return found
+        return self._by_elimination(self.problem.cache["exact"] if own else self._x)
+
+    def escalate(self, reason: str) -> bool:
+        """Turn to the next method, if there is one."""
+        if "exact" in self.problem.cache or not Auto().move_on(self.problem, reason):
+            return False
+        self._solved, self.mixing_time = False, None
+        self.problem = attrs.evolve(self.problem, reduction=1e-12)
+        return True
+
+    def _by_elimination(self, x: Array) -> Approximation:
+        exact, exits = self.problem.cache["exact"], self.chain._operator.exit_rates()
+        flow = exact * exits
+        if not np.all(abs(self.problem.residual(exact)) <= 1e-9 * flow + 1e-200 * exits.max()):
+            raise AccuracyError("Elimination left some state out of balance: rates this far apart underflow.")
+        # Rounding errors add up along a path, but nothing amplifies them.
+        path = min(int(np.count_nonzero(exact > 1e-30)), sum(self.chain._space.extents()) + int(len(x) ** 0.5))
+        same = x is exact or np.allclose(x, exact, rtol=4 * EPSILON, atol=0)
+        self.final |= same
+        return Approximation(x, EPSILON * (16 + path / 2), None if same else exact - x)
+
+    def _by_correction(self, x: Array, *, keep: bool) -> Approximation:
+        likely = int(x.argmax())
+        if self.mixing_time is None:
+            times = hitting_times(self.problem, x, likely)
+            self.mixing_time = float(times.max() - vectors.dot(x, times)) + 1 / self._jump_rate(x)
+            del times
+        rounding = EPSILON * (16 + self.mixing_time * self._jump_rate(x) / 4)
+        residual = self.problem.residual(x)
+        vectors.update(residual, 1, -residual.sum(), x)  # rounding leaves the equations slightly inconsistent
+        problem = attrs.evolve(self.problem, rhs=residual, likely=likely, reduction=1e-8)
+        time = self.mixing_time
+
+        def enough(e: Array) -> bool:
+            return time * vectors.absolute_sum(problem.residual(e)) <= max(vectors.absolute_sum(e) / 2, rounding)
+
+        e, _ = attempt(Auto(), attrs.evolve(problem, enough=enough))
+        left = time * vectors.absolute_sum(problem.residual(e))
+        vectors.update(e, 1, -e.sum(), x)
+        size = vectors.absolute_sum(e)
+        if keep:
+            self._x = x = _normalised(x + e, self.solver.name)
+        return Approximation(x, rounding, e, 1e-3 * size if left <= max(2 * size, 2 * rounding) else left)
+
+    def _jump_rate(self, x: Array) -> float:
+        return vectors.dot(x, self.chain._operator.exit_rates())
+
+
+def hitting_times(base: Problem, x: Array, likely: int) -> Array:
+    """A vector v that is 0 at the likely state, with Q v between -3/2 and -1/2 elsewhere."""
+    rhs = np.ones(len(x))
+    rhs[likely] -= 1 / x[likely]
+    problem = attrs.evolve(base, rhs=rhs, side="right", likely=likely, reduction=1e-15, guess=None)
+
+    def enough(v: Array) -> bool:
+        residual = problem.residual(v)
+        residual[likely] = 0
+        return bool(max(residual.max(), -residual.min()) <= 0.5)
+
+    v, _ = attempt(Auto(), attrs.evolve(problem, enough=enough))
+    if not enough(v):
+        raise AccuracyError("The answer could not be checked, since parts of the chain communicate too slowly.")
+    v -= v[likely]
+    return v
+
+
+def _normalised(x: Array, solver: str) -> Array:
+    whole = x.sum()
+    if whole == 0:
+        raise AccuracyError(f"{solver} returned a vector that sums to 0, which is no distribution. Try the solver auto.")
+    x /= whole
+    np.maximum(x, 0, out=x)
+    x /= x.sum()
+    return x

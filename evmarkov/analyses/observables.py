@@ -1,0 +1,121 @@
+"""Measures in terms of the means of plain functions of the state, and errors carried from the one to the other."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from evmarkov.analyses.results import Estimate, missing
+from evmarkov.compiler.algebra import bind, separate, simplify
+from evmarkov.compiler.table import State, Table
+from evmarkov.language import intervals
+from evmarkov.language.evaluation import Array, evaluate, evaluate_all, own_fault
+from evmarkov.language.expressions import ONE, STATISTICS, Expression, Parameter, node, total, walk
+from evmarkov.solvers.iteration import EPSILON
+
+Ranges = dict[Expression, intervals.Interval]
+
+
+class Observables:
+    """The `functions` whose means determine some measures. Parameters are taken out of them wherever possible.
+
+    A variance is computed about a `centre`, an extra parameter that an analysis sets near the mean, so that a small
+    variance is not the difference of two large numbers.
+    """
+
+    def __init__(self, table: Table, measures: Mapping[str, Expression] | None = None) -> None:
+        self.table = table
+        self.measures = table.measures if measures is None else measures
+        self.centres: dict[Parameter, Expression] = {}
+        self._leaves: dict[Expression, Expression] = {}
+        found = walk(*self.measures.values(), stop=lambda n: n.op in STATISTICS)
+        self.statistics = {n: self._formula(n) for n in found if n.op in STATISTICS}
+        self.functions, self.leaves = list(self._leaves), list(self._leaves.values())
+
+    def _formula(self, statistic: Expression) -> Expression:
+        if statistic.op == "throughput":
+            return self._mean(self.table.frequency(statistic.value))
+        f = statistic.args[0]
+        if statistic.op == "mean":
+            return self._mean(f)
+        terms = separate(f)
+        if len(terms) != 1 or "var" in next(iter(terms)).uses:
+            return self._mean(f * f) - self._mean(f) ** 2
+        ((factor, f),) = terms.items()
+        centre = node("param", value=f"\0centre{len(self.centres)}")  # no user can choose this name
+        self.centres[centre] = f
+        spread = self._leaf((f - centre) ** 2) - self._leaf(f - centre) ** 2
+        return spread if factor is ONE else factor**2 * spread
+
+    def _mean(self, f: Expression) -> Expression:
+        return total(self._leaf(a * b) if "var" in a.uses else a * self._leaf(b) for a, b in separate(f).items())
+
+    def _leaf(self, f: Expression) -> Expression:
+        f = simplify(f)
+        return self._leaves.setdefault(f, node("mean", (f,))) if "var" in f.uses or "param" in f.uses else f
+
+    def values(self, near: State, table: Table | None = None) -> dict[Parameter, float]:
+        """The parameters, with the centres at their functions' values in a typical state."""
+        state = dict(zip(self.table.variables, near))
+        centred = zip(self.centres, evaluate_all(self.centres.values(), state))
+        return {**(table or self.table).values, **{centre: float(value) for centre, value in centred}}
+
+    def with_magnitudes(self) -> tuple[list[Expression], Array]:
+        """The functions and their absolute values without repeats, and where the latter are in that list."""
+        absolute = [f if f.bounds[0] >= 0 else abs(f) for f in self.functions]
+        places = {f: k for k, f in enumerate(dict.fromkeys(self.functions + absolute))}
+        return list(places), np.array([places[f] for f in absolute], int)
+
+    def ranges(self, values: Mapping[Parameter, float]) -> Array:
+        """The least and the greatest value of each function, as two rows."""
+        return np.array([bind(f, values).bounds for f in self.functions], float).reshape(-1, 2).T
+
+    def estimates(
+        self, means: Array, errors: Array, values: Mapping[Parameter, float], guarantee: str = "estimated"
+    ) -> dict[str, Estimate]:
+        """The measures, given each function's mean and its error. Interval arithmetic carries the errors."""
+        known: dict[Expression, float] = {**values, **dict(zip(self.leaves, means.tolist()))}  # type: ignore[dict-item]
+        ranges: Ranges = {e: (v, v) for e, v in known.items()}
+        for leaf, error in zip(self.leaves, errors.tolist()):
+            low, high = leaf.bounds
+            known[leaf] = min(max(known[leaf], low), high)
+            ranges[leaf] = (max(known[leaf] - error, low), min(known[leaf] + error, high))
+            ranges[leaf] = ranges[leaf] if math.isfinite(known[leaf] + error) else intervals.ANYTHING
+        _enclose(list(self.statistics.values()), ranges)
+        for (statistic, formula), value in zip(self.statistics.items(), evaluate_all(self.statistics.values(), known)):
+            least = 0.0 if statistic.op == "variance" else -math.inf
+            known[statistic] = float(np.maximum(value, least))
+            ranges[statistic] = (max(ranges[formula][0], least), max(ranges[formula][1], least))
+        _enclose(list(self.measures.values()), ranges)
+        results = zip(self.measures.items(), evaluate_all(self.measures.values(), known))
+        return {name: self._estimate(m, float(value), known, ranges, guarantee) for (name, m), value in results}
+
+    def _estimate(
+        self, measure: Expression, value: float, known: Mapping[Expression, float], ranges: Ranges, guarantee: str
+    ) -> Estimate:
+        error = max(ranges[measure][1] - value, value - ranges[measure][0], 0.0)
+        if math.isfinite(value) and math.isfinite(error):
+            return Estimate(value, error, guarantee)
+        parts = [p for n in walk(measure, stop=lambda n: n.op in STATISTICS) for p in (n, self.statistics.get(n))]
+        for part in walk(*(p for p in parts if p is not None), stop=lambda n: n.op in STATISTICS):
+            if part.op not in STATISTICS and _enclose([own_fault(part)], dict(ranges))[0][0]:
+                cause = f"`{part.args[1]}` is 0" if part.op in ("div", "mod", "floordiv") else f"`{part}` has no value"
+                if math.isinf(value) and math.isinf(evaluate(part, known)):
+                    return missing("infinite", cause, value)
+                return missing("undefined", cause)
+        return missing("failed", "the error of a divisor in it, or of a mean, is as large as its value")
+
+
+def _enclose(roots: list[Expression], ranges: Ranges) -> list[intervals.Interval]:
+    """Add to `ranges` an interval for each node, rounded outwards."""
+    for part in walk(*roots, stop=ranges.__contains__):
+        if part not in ranges:
+            below = [ranges[a] for a in part.args]
+            low, high = intervals.image(part.op, part.value, below)
+            if part.op in ("add", "mul", "div", "pow", "exp", "log"):
+                sizes = [sum(abs(b[k]) for b in below) for k in (0, 1)] if len(below) > 2 and part.op == "add" else (low, high)
+                low, high = low - len(below) * EPSILON * abs(sizes[0]), high + len(below) * EPSILON * abs(sizes[1])
+            ranges[part] = (low, high) if low <= high else intervals.ANYTHING
+    return [ranges[root] for root in roots]

@@ -1,0 +1,150 @@
+"""What every analysis returns: estimates by name, at one point or at many."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+from evmarkov.errors import UsageError, unknown_name
+from evmarkov.language.evaluation import Array
+from evmarkov.language.expressions import plain_number
+
+
+@attrs.frozen
+class Estimate:
+    """A number and its error.
+
+    `guarantee` is "estimated", "proven" or "confidence" (a 95 % half-width). Where there is no number, `status` is
+    "infinite", "undefined" or "failed", and `reason` says why.
+    """
+
+    value: float = attrs.field(converter=float)
+    error: float = attrs.field(converter=float)
+    guarantee: str = "estimated"
+    status: str | None = None
+    reason: str | None = None
+
+
+def missing(status: str, reason: str, value: float = math.nan) -> Estimate:
+    return Estimate(value, math.nan, status=status, reason=reason)
+
+
+@attrs.frozen
+class Tolerance:
+    rtol: float
+    atol: float
+
+    def __attrs_post_init__(self) -> None:
+        for name, value in (("rtol", self.rtol), ("atol", self.atol)):
+            if plain_number(value) is None or not 0 <= value < math.inf:
+                raise UsageError(f"{name} is {value!r}, but must be a finite number that is not negative.")
+
+    def excess(self, estimate: Estimate) -> float:
+        """The error in units of what is allowed. A measure that has no value fails nothing."""
+        if estimate.status:
+            return math.inf if estimate.status == "failed" else 0.0
+        allowed = self.atol + self.rtol * abs(estimate.value)
+        return 0.0 if estimate.error == 0 else estimate.error / allowed if allowed else math.inf
+
+    def worst(self, estimates: Mapping[str, Estimate]) -> tuple[float, str]:
+        return max(((self.excess(e), name) for name, e in estimates.items()), default=(0.0, ""))
+
+    def shortfall(self, estimates: Mapping[str, Estimate]) -> str:
+        name = self.worst(estimates)[1]
+        found = estimates[name]
+        if found.status:
+            return f"{name} could not be computed: {found.reason}"
+        return f"{name} has an error of {found.error:.1e}, above the {self.atol + self.rtol * abs(found.value):.1e} allowed"
+
+    def judged(self, estimates: Mapping[str, Estimate], advice: str = "") -> dict[str, Estimate]:
+        """The same, with each one that misses marked as failed."""
+        return {
+            name: e if e.status or self.excess(e) <= 1 else missing("failed", self.shortfall({name: e}) + advice)
+            for name, e in estimates.items()
+        }
+
+
+class Stopwatch:
+    def __init__(self) -> None:
+        self.seconds: dict[str, float] = {}
+        self._last = time.perf_counter()
+
+    def lap(self, phase: str) -> dict[str, float]:
+        """Count the time since the last lap as this phase."""
+        before, self._last = self._last, time.perf_counter()
+        self.seconds[phase] = self.seconds.get(phase, 0.0) + self._last - before
+        return self.seconds
+
+
+@attrs.frozen
+class Point:
+    """The measures at one setting, such as {"mu": 0.5} or {"time": 5}."""
+
+    at: Mapping[str, Any]
+    measures: Mapping[str, Estimate]
+
+
+@attrs.frozen(eq=False, kw_only=True, repr=False)
+class Result:
+    """`result[name]` is the value of a measure and `result.error(name)` its error."""
+
+    model: str
+    size: int | None
+    """The number of states, or None where they were not counted."""
+    solver: str
+    seconds: Mapping[str, float]
+    notes: tuple[str, ...] = ()
+    measures: Mapping[str, Estimate] = attrs.Factory(dict)
+    points: tuple[Point, ...] = ()
+
+    def __getitem__(self, name: str) -> Any:
+        return self._field(name, "value")
+
+    def error(self, name: str, /) -> Any:
+        """The error of a measure, in the shape of its value."""
+        return self._field(name, "error")
+
+    def keys(self) -> list[str]:
+        """The names of the measures."""
+        return list(self.measures)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.keys())
+
+    @property
+    def failed(self) -> bool:
+        """Whether some value missed its tolerance, and is NaN."""
+        groups = [self.measures, *(point.measures for point in self.points)]
+        return any(e.status == "failed" for group in groups for e in group.values())
+
+    def __repr__(self) -> str:
+        from evmarkov.output.text import as_text
+
+        return as_text(self)
+
+    def _field(self, name: str, field: str) -> Any:
+        if name not in self.measures:
+            raise unknown_name("measure", name, self.keys())
+        return getattr(self.measures[name], field)
+
+
+@attrs.frozen(eq=False, kw_only=True, repr=False)
+class Curve(Result):
+    """Measures at many points. `curve[name]` is an array with one axis for each entry of `axes`."""
+
+    axes: Mapping[str, list[Any]]
+
+    def keys(self) -> list[str]:
+        """The names of the measures, at any of the points."""
+        return list(dict.fromkeys(name for point in self.points for name in point.measures))
+
+    def _field(self, name: str, field: str) -> Array:
+        if name not in self.keys():
+            raise unknown_name("measure", name, self.keys())
+        found = [getattr(p.measures[name], field) if name in p.measures else math.nan for p in self.points]
+        return np.reshape(found, [len(values) for values in self.axes.values()])

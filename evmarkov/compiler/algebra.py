@@ -1,0 +1,225 @@
+"""Rewrite expressions: simplify within bounds, and separate what depends on parameters from what does not."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+
+from evmarkov.language import intervals
+from evmarkov.language.expressions import (
+    COMPARISONS,
+    FALSE,
+    ONE,
+    TRUE,
+    ZERO,
+    Expression,
+    Parameter,
+    Variable,
+    all_of,
+    any_of,
+    as_expression,
+    constant,
+    make,
+    rebuild,
+    substitute,
+    total,
+    walk,
+)
+
+Bounds = Mapping[Variable, tuple[float, float]]
+Terms = dict[Expression, Expression]
+
+_MOST_TERMS = 200
+
+
+def simplify(root: Expression, bounds: Bounds | None = None) -> Expression:
+    """An expression equal to `root` wherever that is defined, with the variables in their ranges or within `bounds`."""
+    done: dict[Expression, Expression] = {}
+    ranges: dict[Expression, intervals.Interval] = dict((bounds or {}).items())
+    for node in walk(root):
+        if node not in ranges:
+            ranges[node] = intervals.image(node.op, node.value, [ranges[a] for a in node.args])
+        low, high = ranges[node]
+        if low == high and (node.kind != "real" or low == 0):
+            done[node] = constant(low, node.kind)
+            continue
+        result = rebuild(node, [done[a] for a in node.args])
+        if result.op == "add" and result.kind == "int":
+            coefficients, offset = linear(result)
+            result = total([*(a if k == 1 else -a if k == -1 else k * a for a, k in coefficients.items()), offset])
+        done[node] = result
+    return done[root]
+
+
+def bind(root: Expression, values: Mapping[Parameter, float]) -> Expression:
+    """The expression with numbers in place of these parameters."""
+    return simplify(substitute(root, values)) if "param" in root.uses else root
+
+
+def linear(root: Expression) -> tuple[dict[Expression, float], Expression]:
+    """A sum as a coefficient for each of its terms, and a constant."""
+    coefficients: dict[Expression, float] = {}
+    offset: float = 0
+    pending: list[tuple[Expression, float]] = [(root, 1)]
+    while pending:
+        term, factor = pending.pop()
+        if term.op == "const":
+            offset += factor * term.value
+        elif term.op in ("add", "neg"):
+            pending.extend((a, -factor if term.op == "neg" else factor) for a in reversed(term.args))
+        elif term.op == "mul" and len(term.args) == 2 and term.args[0].op == "const":
+            pending.append((term.args[1], factor * term.args[0].value))
+        else:
+            coefficients[term] = coefficients.get(term, 0) + factor
+    return {term: k for term, k in coefficients.items() if k}, as_expression(offset)
+
+
+def conjuncts(condition: Expression) -> tuple[Expression, ...]:
+    return condition.args if condition.op == "and" else () if condition is TRUE else (condition,)
+
+
+def as_range(condition: Expression, bounds: Bounds) -> tuple[Variable, float, float] | None:
+    """(variable, low, high) if the condition says no more than low <= variable <= high."""
+    if condition.op not in COMPARISONS:
+        return None
+    coefficients, offset = linear(condition.args[0] - condition.args[1])
+    if len(coefficients) != 1 or not math.isfinite(offset.value):
+        return None
+    ((variable, factor),) = coefficients.items()
+    if not isinstance(variable, Variable) or abs(factor) != 1:
+        return None
+    pivot = -offset.value * factor
+    op = condition.op if factor > 0 else {"lt": "gt", "le": "ge", "gt": "lt", "ge": "le"}.get(condition.op, condition.op)
+    low, high = bounds.get(variable, variable.bounds)
+    if op == "ne":
+        return (variable, low + 1, high) if pivot == low else (variable, low, high - 1) if pivot == high else None
+    if op in ("gt", "ge", "eq"):
+        low = max(low, math.floor(pivot) + 1 if op == "gt" else math.ceil(pivot))
+    if op in ("lt", "le", "eq"):
+        high = min(high, math.ceil(pivot) - 1 if op == "lt" else math.floor(pivot))
+    return variable, low, high
+
+
+def tighten(condition: Expression, bounds: Bounds) -> tuple[dict[Variable, tuple[float, float]], Expression]:
+    """Move what a condition says about single variables into their bounds. Returns those and what is left of it."""
+    tight = dict(bounds)
+    while True:
+        condition = simplify(condition, tight)
+        rest = []
+        for part in conjuncts(condition):
+            found = as_range(part, tight)
+            if found is None:
+                rest.append(part)
+            elif found[1] > found[2]:
+                return tight, FALSE
+            else:
+                tight[found[0]] = found[1:]
+        if len(rest) == len(conjuncts(condition)):
+            return tight, condition
+        condition = all_of(rest)
+
+
+def separate(root: Expression) -> Terms:
+    """Write `root` as a sum of factor * coefficient, where no coefficient holds a parameter.
+
+    A factor holds variables only where they cannot be taken out of it, as in mu**x.
+    """
+    done: dict[Expression, Terms] = {}
+    for node in walk(root, stop=lambda n: not {"param", "var"} <= n.uses):
+        terms = _separated(node, done) if "param" in node.uses else {ONE: node}
+        done[node] = terms if len(terms) <= _MOST_TERMS else {node: ONE}
+    return {factor: k for factor, coefficient in done[root].items() if (k := simplify(coefficient)).bounds != (0, 0)}
+
+
+def _separated(node: Expression, done: Mapping[Expression, Terms]) -> Terms:
+    if "var" not in node.uses:
+        return {node: ONE}
+    op, parts = node.op, [done[a] for a in node.args]
+    if op == "add":
+        return _collected([pair for terms in parts for pair in terms.items()])
+    if op == "neg":
+        return {factor: -coefficient for factor, coefficient in parts[0].items()}
+    if op == "where" and "param" not in node.args[0].uses:
+        factors = dict.fromkeys([*parts[1], *parts[2]])
+        return {f: make("where", node.args[0], parts[1].get(f, ZERO), parts[2].get(f, ZERO)) for f in factors}
+    if op == "where" and not parts[2].keys() - {ONE} and parts[2].get(ONE, ZERO) is ZERO:
+        return {make("where", node.args[0], f, ZERO): k for f, k in parts[1].items()}
+    if op == "div" and len(parts[1]) == 1:
+        ((below, divisor),) = parts[1].items()
+        return {(f if below is ONE else f / below): (k if divisor is ONE else k / divisor) for f, k in parts[0].items()}
+    if op == "pow" and node.args[1].op == "const" and node.args[1].value in (1, 2, 3, 4):
+        op, parts = "mul", [parts[0]] * int(node.args[1].value)
+    if op == "mul" and math.prod(map(len, parts)) <= _MOST_TERMS:
+        product = parts[0]
+        for terms in parts[1:]:
+            product = _collected([(f * g, k * c) for f, k in product.items() for g, c in terms.items()])
+        return product
+    return {node: ONE}
+
+
+def _collected(pairs: list[tuple[Expression, Expression]]) -> Terms:
+    grouped: dict[Expression, list[Expression]] = {}
+    for factor, coefficient in pairs:
+        grouped.setdefault(factor, []).append(coefficient)
+    return {factor: total(coefficients) for factor, coefficients in grouped.items()}
+
+
+def possibly(condition: Expression) -> Expression:
+    """A condition without parameters that holds wherever this one does for some values of them."""
+    holds: dict[Expression, Expression] = {}
+    fails: dict[Expression, Expression] = {}
+    for node in walk(condition, stop=lambda n: "param" not in n.uses or n.op not in ("and", "or", "not", "where")):
+        args = node.args
+        if "param" not in node.uses:
+            holds[node], fails[node] = node, ~node
+        elif node.op == "not":
+            holds[node], fails[node] = fails[args[0]], holds[args[0]]
+        elif node.op == "and":
+            holds[node], fails[node] = all_of(holds[a] for a in args), any_of(fails[a] for a in args)
+        elif node.op == "or":
+            holds[node], fails[node] = any_of(holds[a] for a in args), all_of(fails[a] for a in args)
+        elif node.op == "where":
+            holds[node], fails[node] = (
+                (holds[args[0]] & side[args[1]]) | (fails[args[0]] & side[args[2]]) for side in (holds, fails)
+            )
+        else:
+            holds[node] = fails[node] = TRUE
+    return holds[condition]
+
+
+def support(rate: Expression, values: Mapping[Parameter, float]) -> Expression:
+    """The condition, free of parameters, that a rate is not zero for all their values."""
+    cases = []
+    for factor, coefficient in separate(rate).items():
+        nonzero = TRUE
+        if {"var", "param"} <= factor.uses:  # tangled: try the actual values, and others that are nothing special
+            others = {p: 1.0137 * v + 0.0213 * math.sqrt(k + 2) for k, (p, v) in enumerate(values.items())}
+            nonzero = (bind(factor, values) != 0) | (bind(factor, others) != 0)
+            if factor.op == "where" and factor.args[0].kind == "bool" and factor.args[2] is ZERO:
+                nonzero = possibly(factor.args[0])
+        cases.append(nonzero & (coefficient if coefficient.kind == "bool" else coefficient != 0))
+    return simplify(any_of(cases))
+
+
+def affine_parts(root: Expression, parameter: Parameter) -> tuple[Expression, Expression] | None:
+    """(a, b) with root = a + parameter * b and neither holding the parameter, or None if there are none."""
+    done: dict[Expression, tuple[Expression, Expression]] = {}
+    for node in walk(root):
+        parts = [done[a] for a in node.args]
+        sloped = [k for k, (_, slope) in enumerate(parts) if slope is not ZERO]
+        constants, slopes = [a for a, _ in parts], [b for _, b in parts]
+        if node is parameter:
+            done[node] = ZERO, ONE
+        elif not sloped:
+            done[node] = node, ZERO
+        elif node.op in ("add", "neg"):
+            done[node] = make(node.op, *constants), make(node.op, *slopes)
+        elif node.op == "where" and 0 not in sloped:
+            done[node] = make("where", *constants), make("where", constants[0], *slopes[1:])
+        elif (node.op == "mul" and len(sloped) == 1) or (node.op == "div" and sloped == [0]):
+            k = sloped[0]
+            a, b = (make(node.op, *constants[:k], part, *constants[k + 1 :]) for part in parts[k])
+            done[node] = ZERO if constants[k] is ZERO else a, b
+        else:
+            return None
+    return simplify(done[root][0]), simplify(done[root][1])

@@ -1,0 +1,137 @@
+"""The text of the kernels that are generated for a box: products, sweeps, sums of measures and series terms."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from evmarkov.compiler.layout import Layout
+from evmarkov.compiler.loops import Nest, Run, Term
+from evmarkov.compiler.shifts import Shift
+from evmarkov.language.expressions import ONE, ZERO, Expression, make, variables_in
+
+Rated = Sequence[tuple[Shift, Expression]]
+
+
+def _terms(nest: Nest, shifts: Rated) -> tuple[list[Term], list[Term]]:
+    """The terms for the states that a state is entered from, and for those that it leads to."""
+    into, out_of = ([nest.term(s, rate, arriving=arriving) for s, rate in shifts] for arriving in (True, False))
+    return into, out_of
+
+
+def _sum(parts: Sequence[str]) -> str:
+    return " + ".join(parts) or "0.0"
+
+
+def _inverse(exit_rate: Expression) -> Expression:
+    return make("where", exit_rate > 0, 1 / exit_rate, ZERO) if exit_rate is not ZERO else ZERO
+
+
+def _substitution(nest: Nest, vector: str, terms: list[Term], run: Run, known: list[str], scale: str, step: int) -> str:
+    """(known + the terms) * scale, written so that only one multiply-add waits for the previous state of the row."""
+    previous = (0,) * (nest.depth - 1) + (-step,)
+    waiting = [t for t in terms if t.offset == previous and t.covers(run)]
+    text = f"({_sum(known + nest.products(vector, (t for t in terms if t.offset != previous), run))}) * {scale}"
+    if waiting:
+        weight = nest.emit(nest.sum_of_weights(waiting, run), "real")
+        text += f" + ({weight} * {scale}) * {nest.entry(vector, waiting[0])}"
+    return text
+
+
+def multiply_source(layout: Layout, shifts: Rated, parameters: Sequence[Expression], side: str) -> str:
+    nest = Nest(layout, parameters)
+    into, out_of = _terms(nest, shifts)
+    terms = into if side == "left" else out_of
+
+    def body(run: Run) -> list[str]:
+        exit_rate = nest.emit(nest.sum_of_weights(out_of, run), "real")
+        return [f"{nest.entry('y')} = {_sum(nest.products('x', terms, run))} - {exit_rate} * {nest.entry('x')}"]
+
+    row = nest.along(nest.runs(terms + out_of), body)
+    return nest.emit.module(nest.function("multiply(x, y, p, first, last)", row))
+
+
+def exits_source(layout: Layout, shifts: Rated, parameters: Sequence[Expression]) -> str:
+    nest = Nest(layout, parameters)
+    _, out_of = _terms(nest, shifts)
+    row = nest.along(
+        nest.runs(out_of), lambda run: [f"{nest.entry('y')} = {nest.emit(nest.sum_of_weights(out_of, run), 'real')}"]
+    )
+    return nest.emit.module(nest.function("exits(y, p, first, last)", row))
+
+
+def relax_source(layout: Layout, shifts: Rated, parameters: Sequence[Expression], side: str) -> str:
+    """A sweep: forwards on the left side, backwards on the right. With `loaded` 0, `b` is one row of zeros."""
+    nest = Nest(layout, parameters)
+    into, out_of = _terms(nest, shifts)
+    terms, backwards = (into, False) if side == "left" else (out_of, True)
+    load = nest.emit.assign(f"loaded * {nest.row}", nest.depth - 1)
+
+    def body(run: Run) -> list[str]:
+        inverse = nest.emit(_inverse(nest.sum_of_weights(out_of, run)), "real")
+        known = [f"b[u({load} + {nest.counter})]"]
+        update = _substitution(nest, "x", terms, run, known, f"(omega * {inverse})", -1 if backwards else 1)
+        return [f"{nest.entry('x')} = (1.0 - omega) * {nest.entry('x')} + {update}"]
+
+    row = nest.along(nest.runs(terms + out_of), body, backwards=backwards)
+    return nest.emit.module(nest.function("relax(x, b, loaded, omega, p, first, last)", row, backwards=backwards))
+
+
+class _RowSums:
+    """Statements that add x * f to `out[c0, k]` for each function f. A factor that is constant along a row waits."""
+
+    def __init__(self, nest: Nest, functions: Sequence[Expression]) -> None:
+        self.nest = nest
+        self.factors = [self._split(f) for f in functions]
+        self.names = {inner: f"s{k}" for k, inner in enumerate(dict.fromkeys(inner for _, inner in self.factors))}
+        self.slab = "u(c0)" if nest.depth > 1 else "0"
+
+    def _split(self, f: Expression) -> tuple[Expression, Expression]:
+        parts = f.args if f.op in ("and", "mul") else (f,)
+        varies = [any(v is self.nest.inner for v in variables_in(part)) for part in parts]
+        outer, inner = ([part for part, flag in zip(parts, varies) if flag == wanted] for wanted in (False, True))
+        return make("mul", *outer), (make(f.op, *inner) if len(inner) > 1 else make("mul", *inner))
+
+    def before(self) -> list[str]:
+        return [f"{name} = 0.0" for name in self.names.values()]
+
+    def add(self, value: str) -> list[str]:
+        return [
+            f"{name} += {value}" + ("" if f is ONE else f" * {self.nest.emit(f, 'real')}")
+            for f, name in self.names.items()
+        ]
+
+    def after(self) -> list[str]:
+        return [
+            f"out[{self.slab}, {k}] += {self.nest.emit(outer, 'real')} * {self.names[inner]}"
+            for k, (outer, inner) in enumerate(self.factors)
+        ]
+
+
+def moments_source(layout: Layout, functions: Sequence[Expression], parameters: Sequence[Expression]) -> str:
+    nest = Nest(layout, parameters)
+    sums = _RowSums(nest, functions)
+    row = sums.before() + nest.along(nest.runs([]), lambda _: sums.add(nest.entry("x"))) + sums.after()
+    return nest.emit.module(nest.function("moments(x, p, out, first, last)", row))
+
+
+def series_source(
+    layout: Layout, q0: Rated, q1: Rated, functions: Sequence[Expression], parameters: Sequence[Expression]
+) -> str:
+    """One term of the series: solve new Q0 + old Q1 = 0 by substitution, leaving 0 in the absorbing state.
+
+    `out` gets the sums of new * f, and in its last column the sum of |new|. `new` may be `old`.
+    """
+    nest = Nest(layout, parameters, windowed=True)
+    (into0, out_of0), (into1, out_of1) = _terms(nest, q0), _terms(nest, q1)
+    sums = _RowSums(nest, functions)
+
+    def body(run: Run) -> list[str]:
+        leaving = nest.emit(-nest.sum_of_weights(out_of1, run), "real")
+        known = [f"{leaving} * {nest.entry('old')}", *nest.products("old", into1, run)]
+        inverse = nest.emit(_inverse(nest.sum_of_weights(out_of0, run)), "real")
+        value = _substitution(nest, "new", into0, run, known, inverse, 1)
+        return [f"v = {value}", f"{nest.entry('new')} = v", "size += abs(v)", *sums.add("v")]
+
+    row = ["size = 0.0", *sums.before(), *nest.along(nest.runs(into0 + out_of0 + into1 + out_of1), body)]
+    row += [*sums.after(), f"out[{sums.slab}, {len(functions)}] += size"]
+    return nest.emit.module(nest.function("term(old, new, p, out, start, base, strides, first, last)", row))

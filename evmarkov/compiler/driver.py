@@ -1,0 +1,80 @@
+"""The compiler's driver: lower the model, find its states, choose the storage, and check it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+from evmarkov.compiler import connectivity
+from evmarkov.compiler.box_operator import BoxKernels
+from evmarkov.compiler.chain import Chain
+from evmarkov.compiler.layout import Layout, declared, volume
+from evmarkov.compiler.lowering import lower
+from evmarkov.compiler.search import SMALL, search
+from evmarkov.compiler.shifts import Shift, as_shifts
+from evmarkov.compiler.spaces import Box, Space
+from evmarkov.compiler.table import Table
+from evmarkov.errors import UsageError, unknown_name
+from evmarkov.language.model import Model
+
+STORAGES = ("auto", "box", "sparse")
+
+_MOST_LOOPS = 14  # Python nests 20 blocks at most
+_MOST_SHIFTS = 64  # beyond this, compiling takes longer than it saves
+_SHORT_ROW = 4
+
+
+def compile(model: Model, /, *, storage: str = "auto") -> Chain:
+    """Check a model and find its reachable states.
+
+    `storage` is "box" (generated kernels and no matrix, for a model that reaches every combination of its variables'
+    values), "sparse" (a stored matrix), or "auto", which takes the box where it is possible and pays.
+    """
+    if not isinstance(model, Model):
+        raise UsageError(f"Expected a Model, but got {model!r}. For a file, call ev.load(path) first.")
+    return build(lower(model), model.copy(), storage)
+
+
+def build(table: Table, model: Model, storage: str = "auto") -> Chain:
+    if storage not in STORAGES:
+        raise unknown_name("storage", storage, STORAGES)
+    for v in table.variables:
+        if v.high == math.inf:
+            raise UsageError(f"{v.name} is unbounded, so the states cannot be listed. Give it an upper bound.")
+    shifts = as_shifts(table) if len(table.moves) <= 4 * _MOST_SHIFTS and table.variables else None
+    space: Space
+    if shifts is not None and connectivity.fills_box(table.variables, shifts, next(iter(table.start))):
+        space = Box(table.variables, declared(table.variables), shifts)
+    else:
+        space = search(table)
+    table.check(space.find)
+    obstacle = box_obstacle(table, space, shifts)
+    if storage == "box" and obstacle:
+        raise UsageError(f"Box storage is not possible here: {obstacle}. Use storage='auto'.")
+    if shifts is None or obstacle or storage == "sparse" or (storage == "auto" and not _pays(space)):
+        return Chain(table, space, model)
+    box = Box(table.variables, _sweep_layout(table, shifts), shifts)
+    return Chain(table, box, model, BoxKernels(box, [move.rate for move in table.moves], list(table.values)))
+
+
+def box_obstacle(table: Table, space: Space, shifts: Sequence[Shift] | None) -> str | None:
+    if space.size < volume(table.variables):
+        return "not every combination of the variables' values is reachable"
+    if shifts is None:
+        return "some event does not shift the state by one of a few fixed steps"
+    if len(shifts) > _MOST_SHIFTS or len(table.variables) > _MOST_LOOPS:
+        return f"there are more than {_MOST_SHIFTS} kinds of step or {_MOST_LOOPS} variables"
+    return None
+
+
+def _pays(space: Space) -> bool:
+    return space.size > SMALL and (max(space.extents()) >= _SHORT_ROW or space.size > 100 * SMALL)
+
+
+def _sweep_layout(table: Table, shifts: Sequence[Shift]) -> Layout:
+    """Along the flow, but with rows long enough to repay the work that is done once for each."""
+    layout, _ = connectivity.flow_layout(table.variables, shifts)
+    longest = max(reversed(layout), key=lambda axis: axis.length)
+    if layout[-1].length >= min(longest.length, 2 * _SHORT_ROW):
+        return layout
+    return (*(axis for axis in layout if axis is not longest), longest)

@@ -1,0 +1,150 @@
+"""The operator interface to a generator Q, and its implementation over a stored matrix."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from typing import Literal, NamedTuple, Protocol
+
+import numpy as np
+import scipy.sparse
+
+from evmarkov.compiler import sparse_kernels
+from evmarkov.compiler.cache import compiled
+from evmarkov.compiler.resources import count, require_memory
+from evmarkov.compiler.search import SMALL
+from evmarkov.compiler.spaces import Edges, Space
+from evmarkov.language.evaluation import Array, evaluate
+from evmarkov.language.expressions import Expression
+
+Side = Literal["left", "right"]
+
+
+class Operator(Protocol):
+    """A generator Q. The left side works on distributions (x Q), the right side on functions of the state (Q x)."""
+
+    size: int
+
+    def exit_rates(self) -> Array:
+        """Minus the diagonal of Q."""
+
+    def multiply(self, x: Array, side: Side = "left", out: Array | None = None) -> Array:
+        """x Q or Q x, in `out` if given, which must not be x."""
+
+    def relax(
+        self, x: Array, rhs: Array | None = None, side: Side = "left", omega: float = 1.0, sweeps: int = 1
+    ) -> None:
+        """Gauss-Seidel sweeps on x Q + rhs = 0 or Q x + rhs = 0, in place and along the flow.
+
+        The entry of a state with no way out tends to 0.
+        """
+
+    def rates(self) -> scipy.sparse.csr_array:
+        """The part of Q off its diagonal, with no stored zeros."""
+
+
+class _Rows(NamedTuple):
+    """A sparse matrix whose entries are `levels[codes]`. With few distinct rates, an entry takes five bytes."""
+
+    starts: Array
+    columns: Array
+    codes: Array
+    levels: Array
+
+
+class SparseOperator:
+    def __init__(self, starts: Array, targets: Array, codes: Array, levels: Array) -> None:
+        self.size = len(starts) - 1
+        self._right = _Rows(starts, targets, codes, levels)
+
+    @classmethod
+    def of_matrix(cls, rates: scipy.sparse.csr_array) -> SparseOperator:
+        starts, targets = (a.astype(np.int32, copy=False) for a in (rates.indptr, rates.indices))
+        return cls(starts, targets, np.arange(rates.nnz, dtype=np.int32), rates.data.astype(float, copy=False))
+
+    @classmethod
+    def of_moves(cls, space: Space, rates: Sequence[Expression]) -> SparseOperator:
+        """The operator in which each move has the given rate, an expression without parameters."""
+        edges = space.edges
+        levels = np.array([0.0 if "var" in rate.uses else float(evaluate(rate, {})) for rate in rates])
+        varying = [number for number, rate in enumerate(rates) if "var" in rate.uses]
+        if not varying:
+            return cls(edges.starts, edges.targets, edges.moves, levels)
+        data = levels[edges.moves]
+        for number, (entries, sources) in entries_by_move(edges, varying).items():
+            data[entries] = space.evaluate(rates[number], sources)
+        return cls(edges.starts, edges.targets, np.arange(len(data), dtype=np.int32), data)
+
+    @functools.cached_property
+    def _left(self) -> _Rows:
+        starts, targets, codes, levels = self._right
+        require_memory(24 * len(targets), f"The transposed matrix of {count(self.size)} states")
+        columns = scipy.sparse.csr_array((codes, targets, starts), shape=(self.size, self.size)).tocsc()
+        if len(levels) < len(targets):
+            return _Rows(columns.indptr, columns.indices, columns.data, levels)
+        return _Rows(columns.indptr, columns.indices, np.arange(len(targets), dtype=np.int32), levels[columns.data])
+
+    def _matrix(self) -> scipy.sparse.csr_array:
+        starts, targets, codes, levels = self._right
+        return scipy.sparse.csr_array((levels[codes], targets, starts), shape=(self.size, self.size))
+
+    @functools.cached_property
+    def _small(self) -> dict[str, scipy.sparse.csr_array]:
+        generator = self.rates() - scipy.sparse.diags_array(self.exit_rates())
+        return {"left": generator.T.tocsr(), "right": generator.tocsr()}
+
+    @functools.cached_property
+    def _exit_rates(self) -> Array:
+        if self.size <= SMALL:
+            return self._matrix() @ np.ones(self.size)
+        exits = np.empty(self.size)
+        compiled(sparse_kernels.multiply)(*self._right, np.zeros(self.size), np.ones(self.size), exits, 0, self.size)
+        return exits
+
+    @functools.cached_property
+    def _inverse(self) -> Array:
+        return np.divide(1.0, self._exit_rates, out=np.zeros(self.size), where=self._exit_rates > 0)
+
+    @functools.cached_property
+    def _forward(self) -> bool:
+        """Whether most jumps go to a later state, judged on a sample of the states."""
+        rows = np.arange(0, self.size, self.size // 5000 + 1)
+        starts, targets, codes, levels = self._right
+        sample = scipy.sparse.csr_array((codes, targets, starts), shape=(self.size, self.size))[rows]
+        sources = np.repeat(rows, np.diff(sample.indptr))
+        return bool((levels[sample.data] * self._inverse[sources]) @ np.sign(sample.indices - sources) >= 0)
+
+    def exit_rates(self) -> Array:
+        return self._exit_rates
+
+    def multiply(self, x: Array, side: Side = "left", out: Array | None = None) -> Array:
+        out = np.empty(self.size) if out is None else out
+        if self.size <= SMALL:
+            out[:] = self._small[side] @ x
+        else:
+            rows = self._left if side == "left" else self._right
+            compiled(sparse_kernels.multiply)(*rows, self._exit_rates, x, out, 0, self.size)
+        return out
+
+    def relax(
+        self, x: Array, rhs: Array | None = None, side: Side = "left", omega: float = 1.0, sweeps: int = 1
+    ) -> None:
+        rows = self._left if side == "left" else self._right
+        order = (0, self.size, 1) if self._forward == (side == "left") else (self.size - 1, -1, -1)
+        rhs = np.empty(0) if rhs is None else rhs
+        for _ in range(sweeps):
+            compiled(sparse_kernels.relax)(*rows, self._inverse, x, rhs, float(omega), *order)
+
+    def rates(self) -> scipy.sparse.csr_array:
+        require_memory(24 * len(self._right.columns), f"The matrix of {count(self.size)} states")
+        matrix = self._matrix().copy()
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+        return matrix
+
+
+def entries_by_move(edges: Edges, moves: Sequence[int]) -> dict[int, tuple[Array, Array]]:
+    """For each of these moves, the places of its transitions and the states that they leave."""
+    order, sources = np.argsort(edges.moves, kind="stable"), edges.sources()
+    ends = np.append(0, np.bincount(edges.moves, minlength=max(moves, default=0) + 1).cumsum())
+    return {k: (entries := order[ends[k] : ends[k + 1]], sources[entries]) for k in moves}

@@ -1,0 +1,117 @@
+"""What a computation may use (memory and threads), and where it reports its progress."""
+
+from __future__ import annotations
+
+import contextlib
+import contextvars
+import math
+import os
+import re
+import sys
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import attrs
+import psutil
+
+from evmarkov.errors import LimitError, UsageError
+
+Listener = Callable[[str, float | None], None]
+
+_UNITS = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
+_CGROUPS = (
+    ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory.stat", "anon"),
+    ("/sys/fs/cgroup/memory/memory.limit_in_bytes", "/sys/fs/cgroup/memory/memory.stat", "total_rss"),
+)
+_NEGLIGIBLE = 1 << 20
+
+
+@attrs.frozen
+class Settings:
+    max_memory: float = math.inf
+    threads: int | None = None
+    progress: Listener | None = None
+
+
+_settings = contextvars.ContextVar("evmarkov settings", default=Settings())  # noqa: B039 (it is frozen)
+
+
+@contextlib.contextmanager
+def resources(
+    *, max_memory: float | str | None = None, threads: int | None = None, progress: Listener | None = None
+) -> Iterator[None]:
+    """Within this `with` block, use at most `max_memory` (bytes, or text such as "4GB") and `threads` threads.
+
+    `progress(task, fraction)` is called during long work; the fraction is None where it is not known.
+    """
+    if threads is not None and (threads < 1 or threads % 1):
+        raise UsageError(f"threads is {threads}, but must be a whole number of at least 1.")
+    outer = _settings.get()
+    memory = outer.max_memory if max_memory is None else _bytes(max_memory)
+    token = _settings.set(Settings(memory, int(threads) if threads else outer.threads, progress or outer.progress))
+    try:
+        yield
+    finally:
+        _settings.reset(token)
+
+
+def _bytes(amount: float | str) -> float:
+    found = re.fullmatch(r"(\d+\.?\d*(?:e\+?\d+)?)\s*([kmgt]?)(i?)b?", str(amount).strip().lower())
+    if not found or not float(found[1]):
+        raise UsageError(f"{amount!r} is not an amount of memory. Write it as in 500MB or 8GB.")
+    return float(found[1]) * (1024 ** list(_UNITS).index(found[2]) if found[3] else _UNITS[found[2]])
+
+
+def thread_count() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return _settings.get().threads or cores
+
+
+def report(task: str, fraction: float | None = None) -> None:
+    listener = _settings.get().progress
+    if listener is not None:
+        listener(task, fraction)
+
+
+def available_memory() -> tuple[float, str]:
+    """The bytes that can still be had, and the limit that decides it."""
+    used = psutil.Process().memory_info()
+    limits = [
+        (float(psutil.virtual_memory().available), "the free memory of this machine"),
+        (_settings.get().max_memory - used.rss, "the limit set by --max-memory"),
+    ]
+    for limit, statistics, key in _CGROUPS:
+        with contextlib.suppress(OSError, ValueError, KeyError):  # no such controller, or "max"
+            usage = dict(line.split() for line in Path(statistics).read_text().splitlines())
+            limits.append((int(Path(limit).read_text()) - int(usage[key]), "the memory limit of this container"))
+    if sys.platform != "win32":
+        import resource
+
+        address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
+        if address_space != resource.RLIM_INFINITY:
+            limits.append((address_space - used.vms, "the limit set by ulimit -v"))
+    return min(limits)
+
+
+def require_memory(needed: float, work: str, cure: str = "") -> None:
+    """Refuse `work` before it allocates more than there is."""
+    if needed < _NEGLIGIBLE:
+        return
+    available, limit = available_memory()
+    if needed > available:
+        cure = cure or (
+            "Make the model smaller, or try an analysis that stores less: "
+            "`series` keeps a window of one vector, and `simulate` keeps no states at all."
+        )
+        raise LimitError(
+            f"{work} needs about {amount(needed)} of memory, but {limit} leaves {amount(max(available, 0))}. {cure}"
+        )
+
+
+def amount(size: float) -> str:
+    unit, scale = next(((u, s) for u, s in reversed(_UNITS.items()) if size >= s), ("", 1))
+    return f"{min(size, 1e300) / scale:.3g} {unit.upper()}B"
+
+
+def count(number: int) -> str:
+    return f"{number:,}" if number < 10**18 else f"about 1e{math.log10(number):.0f}"

@@ -1,0 +1,38 @@
+"""Find the user's own line, so that a message can point at it."""
+
+from __future__ import annotations
+
+import os
+import sys
+import sysconfig
+import traceback
+from pathlib import Path
+
+_PACKAGE = str(Path(__file__).parent.parent)
+
+
+def is_users(filename: str) -> bool:
+    if filename.startswith(os.path.join(_PACKAGE, "models", "")):
+        return True
+    libraries = (os.path.join(sysconfig.get_path(name), "") for name in ("stdlib", "purelib"))
+    return not filename.startswith((os.path.join(_PACKAGE, ""), "<frozen", *libraries))
+
+
+def place(filename: str, line: int | None) -> str:
+    path = Path(filename)
+    shown = path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path
+    return f"{shown}:{line}: " if line else f"{shown}: "
+
+
+def caller() -> str:
+    """'file:line: ' of the innermost call that the user wrote, or ''."""
+    for frame, line in traceback.walk_stack(sys._getframe()):
+        if is_users(frame.f_code.co_filename):
+            return place(frame.f_code.co_filename, line)
+    return ""
+
+
+def origin(error: BaseException) -> traceback.FrameSummary | None:
+    """The innermost frame of the user's code that an exception passed through."""
+    frames = [frame for frame in traceback.extract_tb(error.__traceback__) if is_users(frame.filename)]
+    return frames[-1] if frames else None

@@ -1,0 +1,85 @@
+"""What the iterative solvers share: knowing when to stop, and when to give up."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from evmarkov.compiler.chain import Chain
+from evmarkov.compiler.resources import amount, available_memory, report
+from evmarkov.errors import AccuracyError, UsageError
+from evmarkov.language.evaluation import Array
+from evmarkov.solvers import vectors
+from evmarkov.solvers.problem import Problem
+
+EPSILON = float(np.finfo(float).eps)
+
+
+class Watch:
+    """Follows the size of the residual against the work done, in sweeps.
+
+    It decides only when a solver hands its vector back. Whether that is accurate enough is the caller's to find out.
+    """
+
+    def __init__(self, name: str, problem: Problem, most: int) -> None:
+        self.name, self.problem, self.most = name, problem, most
+        self.sweeps = 0
+        self._history: list[tuple[int, float]] = []  # the least residual so far
+        self._patience = min(1000 + 20 * sum(problem.chain._space.extents()), most // 10)
+
+    def finished(self, residual: float, x: Array, sweeps: int) -> bool:
+        self.sweeps += sweeps
+        if not math.isfinite(residual):
+            raise AccuracyError(f"{self.name} diverged after {self.sweeps:,} sweeps.")
+        history, problem = self._history, self.problem
+        history.append((self.sweeps, min(residual, history[-1][1]) if history else residual))
+        goal = max(history[0][1] * problem.reduction, 2 * EPSILON * vectors.norm(x))
+        if residual <= goal or (problem.enough is not None and len(history) > 1 and problem.enough(x)):
+            return True
+        report(f"solving by {self.name}", math.log(history[0][1] / history[-1][1]) / math.log(history[0][1] / goal))
+        if self.sweeps > self._patience:
+            (then, before), best = history[len(history) // 2], history[-1][1]
+            speed = math.log(before / best) / max(self.sweeps - then, 1)
+            if self.sweeps > self.most or math.log(best / goal) > speed * self.most:
+                raise AccuracyError(
+                    f"{self.name} stalled after {self.sweeps:,} sweeps, with the residual at "
+                    f"{best / history[0][1]:.0e} of its first size.",
+                    x,
+                )
+        return False
+
+
+def iterate(name: str, problem: Problem, step: Callable[[Array], None], most: int) -> Array:
+    """Repeat a step in place until the change that it makes has shrunk as the problem asks."""
+    x, watch, before = problem.start(), Watch(name, problem, most), np.empty(problem.chain.size)
+    between = 16
+    while True:
+        for _ in range(between - 1):
+            step(x)
+        before[:] = x
+        step(x)
+        if watch.finished(vectors.update(before, 1, -1, x), x, between):
+            return x
+        if problem.rhs is None:
+            x /= x.sum()
+
+
+def lacking_memory(chain: Chain, count: int) -> str | None:
+    """A refusal, if there is no room for this many vectors."""
+    needed = 8 * count * chain.size
+    available, limit = available_memory() if needed > 1e6 else (math.inf, "")
+    return None if needed <= available else f"it needs {amount(needed)} of memory, more than {limit}"
+
+
+def within(low: float, high: float, *, closed: bool = True) -> Callable[[Any, Any, float], None]:
+    """A check that a setting lies above `low` and up to `high`."""
+
+    def check(solver: Any, setting: Any, value: float) -> None:
+        if not (low < value < high or (closed and value == high)):
+            bound = "" if high == math.inf else f" and {'at most' if closed else 'below'} {high}"
+            raise UsageError(f"{solver.name}: {setting.name} is {value}, but must be above {low}{bound}.")
+
+    return check

@@ -1,0 +1,45 @@
+"""A problem as the fixed point of a smoothing map, which is the form that the Krylov solvers work on."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from evmarkov.language.evaluation import Array
+from evmarkov.solvers import vectors
+from evmarkov.solvers.problem import Problem
+
+Smoother = Callable[[Array, Array | None], None]
+
+OMEGA = 0.98  # at 1, the sweeps of a cyclic chain can have more fixed points than the chain has solutions
+
+
+class Preconditioned:
+    """With smooth(x, rhs) = G x + c, the problem reads (I - G) x = c."""
+
+    def __init__(self, problem: Problem, smooth: Smoother, cost: int) -> None:
+        self.problem, self._smooth, self.cost = problem, smooth, cost
+
+    @classmethod
+    def by_sweeps(cls, problem: Problem, sweeps: int) -> Preconditioned:
+        relax = functools.partial(problem.chain._operator.relax, side=problem.side, omega=OMEGA, sweeps=sweeps)
+        return cls(problem, relax, sweeps)
+
+    def start(self) -> Array:
+        x = self.problem.start()
+        self._smooth(x, self.problem.rhs)
+        return x
+
+    def residual(self, x: Array, out: Array) -> float:
+        """out = c - (I - G) x. Returns its norm."""
+        np.copyto(out, x)
+        self._smooth(out, self.problem.rhs)
+        return vectors.update(out, 1, -1, x)
+
+    def apply(self, v: Array, out: Array) -> float:
+        """out = (I - G) v. Returns its norm."""
+        np.copyto(out, v)
+        self._smooth(out, None)
+        return vectors.update(out, -1, 1, v)
