@@ -1,11 +1,47 @@
 """Event-based Markov models: write a table of events, and get fast answers with an honest error beside each."""
 
+from evmarkov import solvers
+from evmarkov.analyses.inspection import inspect
+from evmarkov.analyses.series import series
 from evmarkov.analyses.stationary import solve
 from evmarkov.compiler.chain import Chain
 from evmarkov.compiler.driver import compile
+from evmarkov.compiler.resources import resources
 from evmarkov.errors import AccuracyError, EvmarkovError, LimitError, ModelError, UsageError
 from evmarkov.language.events import choice
 from evmarkov.language.functions import all, any, exp, floor, log, lookup, maximum, minimum, sqrt, where
 from evmarkov.language.loading import load
 from evmarkov.language.measures import mean, std, throughput, variance
 from evmarkov.language.model import Model
+
+__all__ = [
+    "AccuracyError",
+    "Chain",
+    "EvmarkovError",
+    "LimitError",
+    "Model",
+    "ModelError",
+    "UsageError",
+    "all",
+    "any",
+    "choice",
+    "compile",
+    "exp",
+    "floor",
+    "inspect",
+    "load",
+    "log",
+    "lookup",
+    "maximum",
+    "mean",
+    "minimum",
+    "resources",
+    "series",
+    "solve",
+    "solvers",
+    "sqrt",
+    "std",
+    "throughput",
+    "variance",
+    "where",
+]

@@ -7,6 +7,8 @@ other state. That certifies how long the chain takes to mix, and so how small a 
 
 from __future__ import annotations
 
+from typing import Any
+
 import attrs
 import numpy as np
 
@@ -30,6 +32,10 @@ class Approximation:
     correction: Array | None = None  # an estimate of the error's size and sign in each state
     doubt: float = 0.0  # probability that may be misplaced anywhere
 
+    def distance(self) -> float:
+        """An estimate of the sum of the absolute errors."""
+        return self.rounding + self.doubt + (0.0 if self.correction is None else vectors.absolute_sum(self.correction))
+
 
 class Equilibrium:
     """Each call of `improve` gives a better approximation, or raises."""
@@ -40,7 +46,7 @@ class Equilibrium:
         self.complaint: str | None = None
         self.final = False  # nothing more can be gained
         self.mixing_time: float | None = None
-        self._x = guess
+        self._x: Any = guess
         self._solved = False
         if chain.size > 1:
             require_able(solver, chain)
@@ -57,25 +63,29 @@ class Equilibrium:
         if self.chain.size == 1:
             self.final = True
             return Approximation(np.ones(1), EPSILON)
-        own = isinstance(self.solver, Auto)
-        if not (own and self._solved):
-            self._x, self.complaint = attempt(self.solver, attrs.evolve(self.problem, guess=self._x))
-            self._x, self._solved, self.final = _normalised(self._x, self.solver.name), True, bool(self.complaint)
-            self.problem = attrs.evolve(self.problem, reduction=1e-3)
-        assert self._x is not None
-        while "exact" not in self.problem.cache:
-            if isinstance(Auto().remaining(self.problem)[0], Gth):
+        own, cache = isinstance(self.solver, Auto), self.problem.cache
+        if not own:
+            self._run_solver()
+        while "exact" not in cache:
+            if own and not self._solved:
+                self._run_solver()
+            elif isinstance(Auto().remaining(self.problem)[0], Gth):
                 Auto().solve(attrs.evolve(self.problem, guess=self._x))
-                continue
-            try:
-                found = self._by_correction(self._x, keep=own)
-            except AccuracyError as failure:
-                if not self.escalate(str(failure)):
-                    raise
-                return self.improve() if own else self._by_correction(self._x, keep=False)
-            if "exact" not in self.problem.cache:
-                return found
-        return self._by_elimination(self.problem.cache["exact"] if own else self._x)
+            else:
+                try:
+                    found = self._by_correction(keep=own)
+                except AccuracyError as failure:
+                    if "exact" not in cache and not self.escalate(str(failure)):
+                        raise
+                else:
+                    if "exact" not in cache:
+                        return found
+        return self._by_elimination(cache["exact"] if own else self._x)
+
+    def _run_solver(self) -> None:
+        x, self.complaint = attempt(self.solver, attrs.evolve(self.problem, guess=self._x))
+        self._x, self._solved, self.final = _normalised(x, self.solver.name), True, bool(self.complaint)
+        self.problem = attrs.evolve(self.problem, reduction=1e-3)
 
     def escalate(self, reason: str) -> bool:
         """Turn to the next method, if there is one."""
@@ -96,8 +106,8 @@ class Equilibrium:
         self.final |= same
         return Approximation(x, EPSILON * (16 + path / 2), None if same else exact - x)
 
-    def _by_correction(self, x: Array, *, keep: bool) -> Approximation:
-        likely = int(x.argmax())
+    def _by_correction(self, *, keep: bool) -> Approximation:
+        x, likely = self._x, int(self._x.argmax())
         if self.mixing_time is None:
             times = hitting_times(self.problem, x, likely)
             self.mixing_time = float(times.max() - vectors.dot(x, times)) + 1 / self._jump_rate(x)
@@ -144,7 +154,9 @@ def hitting_times(base: Problem, x: Array, likely: int) -> Array:
 def _normalised(x: Array, solver: str) -> Array:
     whole = x.sum()
     if whole == 0:
-        raise AccuracyError(f"{solver} returned a vector that sums to 0, which is no distribution. Try the solver auto.")
+        raise AccuracyError(
+            f"{solver} returned a vector that sums to 0, which is no distribution. Try the solver auto."
+        )
     x /= whole
     np.maximum(x, 0, out=x)
     x /= x.sum()

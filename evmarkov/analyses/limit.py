@@ -1,4 +1,4 @@
-"""The limiting distribution of any finite chain: each closed class's equilibrium, weighted by the chance to end in it."""
+"""The limit of any finite chain: each closed class's equilibrium, weighted by the chance to end in it."""
 
 from __future__ import annotations
 
@@ -35,6 +35,7 @@ class Limit:
         self._reduction = min(max(1e-2 * rtol, 1e-14), 1e-6)
         if chain._labels is None:
             self.parts.append((None, Equilibrium(chain, solver, self._reduction, guess)))
+            self.structure = [describe_classes(chain, chain.closed_classes())] if chain.size == 1 else []
         else:
             self._decompose(chain._labels, start)
 
@@ -46,11 +47,15 @@ class Limit:
         self.members = [members[k] for k in self.classes]
         self.structure = [describe_classes(chain, members)]
         for rows in (rows for rows in self.members if len(rows) > 1):
-            self.parts.append((rows, Equilibrium(chain._derived(rates[rows][:, rows], rows), self.solver, self._reduction)))
+            self.parts.append(
+                (rows, Equilibrium(chain._derived(rates[rows][:, rows], rows), self.solver, self._reduction))
+            )
         if len(self.members) > 1:
             self.entry = Equilibrium(self._restarting(rates, labels, seen, start), self.solver, self._reduction)
 
-    def _restarting(self, rates: scipy.sparse.csr_array, labels: Array, seen: Array, start: Mapping[int, float]) -> Chain:
+    def _restarting(
+        self, rates: scipy.sparse.csr_array, labels: Array, seen: Array, start: Mapping[int, float]
+    ) -> Chain:
         """The transient states, one state for each class, and a last one, through which the classes lead to the start.
 
         In its equilibrium the classes' states are in proportion to the chances of ending in them.
@@ -67,7 +72,9 @@ class Limit:
         targets = np.concatenate([node[leaving.col], np.full(len(ends), hub), node[list(start)]])
         data = np.concatenate([leaving.data, np.full(len(ends), pace), pace * np.array(list(start.values()))])
         matrix = scipy.sparse.csr_array((data, (sources, targets)), shape=(hub + 1, hub + 1))
-        return self.chain._derived(matrix, np.concatenate([transient, [r[0] for r in self.members], [next(iter(start))]]))
+        return self.chain._derived(
+            matrix, np.concatenate([transient, [r[0] for r in self.members], [next(iter(start))]])
+        )
 
     @property
     def solves(self) -> list[Equilibrium]:
@@ -147,9 +154,8 @@ def means_and_errors(
     if found.correction is not None:
         spread = moments(np.abs(found.correction))[absolute]
         errors += 2 * abs(moments(found.correction)[own]) + (0.1 * spread if found.doubt else 0)
-        low, high = observables.ranges(values)
-        scale = np.where(np.isfinite(high - low), high - low, 100 * sums[absolute])
-        errors += np.where(sums[absolute] + spread > 0, found.doubt * scale, 0)
+        low, high = observables.ranges(values, chain._space)
+        errors += np.where(sums[absolute] + spread > 0, found.doubt * (high - low), 0)
     return sums[own], errors
 
 
@@ -158,7 +164,9 @@ def measure(chain: Chain, observables: Observables, found: Approximation) -> dic
     return observables.estimates(*means_and_errors(chain, observables, found, values), values)
 
 
-def settled(limit: Limit, observables: Observables, tolerance: Tolerance) -> tuple[Approximation, dict[str, Estimate], str | None]:
+def settled(
+    limit: Limit, observables: Observables, tolerance: Tolerance
+) -> tuple[Approximation, dict[str, Estimate], str | None]:
     """The limit and its measures, and what went wrong if they miss the tolerance."""
     seen: dict[int, dict[str, Estimate]] = {}
 

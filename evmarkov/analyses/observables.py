@@ -9,6 +9,7 @@ import numpy as np
 
 from evmarkov.analyses.results import Estimate, missing
 from evmarkov.compiler.algebra import bind, separate, simplify
+from evmarkov.compiler.spaces import Space
 from evmarkov.compiler.table import State, Table
 from evmarkov.language import intervals
 from evmarkov.language.evaluation import Array, evaluate, evaluate_all, own_fault
@@ -68,9 +69,15 @@ class Observables:
         places = {f: k for k, f in enumerate(dict.fromkeys(self.functions + absolute))}
         return list(places), np.array([places[f] for f in absolute], int)
 
-    def ranges(self, values: Mapping[Parameter, float]) -> Array:
-        """The least and the greatest value of each function, as two rows."""
-        return np.array([bind(f, values).bounds for f in self.functions], float).reshape(-1, 2).T
+    def ranges(self, values: Mapping[Parameter, float], space: Space | None = None) -> Array:
+        """Bounds on each function, as two rows. Where its formula gives none, they are looked for in `space`."""
+        found = np.empty((2, len(self.functions)))
+        for k, f in enumerate(bind(f, values) for f in self.functions):
+            found[:, k] = f.bounds
+            if space is not None and not np.isfinite(found[:, k]).all():
+                everywhere = space.evaluate(f)
+                found[:, k] = everywhere.min(), everywhere.max()
+        return found
 
     def estimates(
         self, means: Array, errors: Array, values: Mapping[Parameter, float], guarantee: str = "estimated"
@@ -105,7 +112,7 @@ class Observables:
                 if math.isinf(value) and math.isinf(evaluate(part, known)):
                     return missing("infinite", cause, value)
                 return missing("undefined", cause)
-        return missing("failed", "the error of a divisor in it, or of a mean, is as large as its value")
+        return missing("failed", "no bound on its error could be found")
 
 
 def _enclose(roots: list[Expression], ranges: Ranges) -> list[intervals.Interval]:
@@ -115,7 +122,11 @@ def _enclose(roots: list[Expression], ranges: Ranges) -> list[intervals.Interval
             below = [ranges[a] for a in part.args]
             low, high = intervals.image(part.op, part.value, below)
             if part.op in ("add", "mul", "div", "pow", "exp", "log"):
-                sizes = [sum(abs(b[k]) for b in below) for k in (0, 1)] if len(below) > 2 and part.op == "add" else (low, high)
+                sizes = (
+                    [sum(abs(b[k]) for b in below) for k in (0, 1)]
+                    if len(below) > 2 and part.op == "add"
+                    else (low, high)
+                )
                 low, high = low - len(below) * EPSILON * abs(sizes[0]), high + len(below) * EPSILON * abs(sizes[1])
             ranges[part] = (low, high) if low <= high else intervals.ANYTHING
     return [ranges[root] for root in roots]

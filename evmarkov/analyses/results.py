@@ -10,9 +10,10 @@ from typing import Any
 import attrs
 import numpy as np
 
-from evmarkov.errors import UsageError, unknown_name
-from evmarkov.language.evaluation import Array
+from evmarkov.errors import LimitError, UsageError, unknown_name
 from evmarkov.language.expressions import plain_number
+from evmarkov.language.model import is_list
+from evmarkov.language.parsing import MAX_POINTS
 
 
 @attrs.frozen
@@ -56,17 +57,17 @@ class Tolerance:
 
     def shortfall(self, estimates: Mapping[str, Estimate]) -> str:
         name = self.worst(estimates)[1]
-        found = estimates[name]
-        if found.status:
-            return f"{name} could not be computed: {found.reason}"
-        return f"{name} has an error of {found.error:.1e}, above the {self.atol + self.rtol * abs(found.value):.1e} allowed"
+        return f"{name} misses the tolerance: {estimates[name].reason or self._missed(estimates[name])}"
 
     def judged(self, estimates: Mapping[str, Estimate], advice: str = "") -> dict[str, Estimate]:
         """The same, with each one that misses marked as failed."""
         return {
-            name: e if e.status or self.excess(e) <= 1 else missing("failed", self.shortfall({name: e}) + advice)
+            name: e if self.excess(e) <= 1 else missing("failed", (e.reason or self._missed(e)) + advice)
             for name, e in estimates.items()
         }
+
+    def _missed(self, e: Estimate) -> str:
+        return f"its error of {e.error:.1e} is above the {self.atol + self.rtol * abs(e.value):.1e} allowed"
 
 
 class Stopwatch:
@@ -143,8 +144,28 @@ class Curve(Result):
         """The names of the measures, at any of the points."""
         return list(dict.fromkeys(name for point in self.points for name in point.measures))
 
-    def _field(self, name: str, field: str) -> Array:
+    def _field(self, name: str, field: str) -> Any:
         if name not in self.keys():
             raise unknown_name("measure", name, self.keys())
         found = [getattr(p.measures[name], field) if name in p.measures else math.nan for p in self.points]
-        return np.reshape(found, [len(values) for values in self.axes.values()])
+        return np.reshape(found, [len(values) for values in self.axes.values()]) if self.axes else found[0]
+
+
+def as_points(values: Any, what: str) -> list[float]:
+    """A number or a list of numbers, checked."""
+    listed = list(values) if is_list(values) else [values]
+    for value in listed:
+        if plain_number(value) is None or not math.isfinite(value):
+            raise UsageError(f"{what} holds {value!r}, but takes finite numbers only.")
+    if not listed:
+        raise UsageError(f"{what} is empty. Give at least one value.")
+    if len(listed) > MAX_POINTS:
+        raise LimitError(f"{what} has more than {MAX_POINTS:,} values, the limit on points. Ask for fewer.")
+    return [float(value) for value in listed]
+
+
+def whole_number(value: Any, what: str, least: int) -> int:
+    number = plain_number(value)
+    if number is None or not least <= number < math.inf or number % 1:
+        raise UsageError(f"{what} is {value!r}, but must be a whole number of at least {least}.")
+    return int(number)

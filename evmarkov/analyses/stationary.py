@@ -93,5 +93,7 @@ def solve(
     )
     if trouble is not None:
         cure = "Loosen rtol and atol" + ("." if solver == "auto" else ", or try the solver auto.")
-        raise AccuracyError(" ".join(filter(None, [trouble, f"With {limit.method}, {tolerance.shortfall(estimates)}.", cure])), result)
+        raise AccuracyError(
+            " ".join(filter(None, [trouble, f"With {limit.method}, {tolerance.shortfall(estimates)}.", cure])), result
+        )
     return result

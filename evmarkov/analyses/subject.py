@@ -13,8 +13,8 @@ from evmarkov.compiler.chain import Chain
 from evmarkov.compiler.driver import build, compile
 from evmarkov.compiler.lowering import lower
 from evmarkov.compiler.table import State, Table
-from evmarkov.errors import UsageError
-from evmarkov.language.expressions import plain_number
+from evmarkov.errors import UsageError, unknown_name
+from evmarkov.language.expressions import Parameter, plain_number
 from evmarkov.language.model import Model, is_list
 
 Start = Mapping[int, float]  # probabilities by state number
@@ -24,6 +24,11 @@ def checked(subject: Any) -> Model | Chain:
     if not isinstance(subject, Model | Chain):
         raise UsageError(f"Expected a Model or a Chain, but got {subject!r}. For a file, call ev.load(path) first.")
     return subject
+
+
+def model_of(subject: Model | Chain) -> Model:
+    subject = checked(subject)
+    return subject._model if isinstance(subject, Chain) else subject
 
 
 def prepare(subject: Model | Chain, initial: Any = None) -> tuple[Chain, Start]:
@@ -49,6 +54,16 @@ def prepare(subject: Model | Chain, initial: Any = None) -> tuple[Chain, Start]:
     return chain, numbered
 
 
+def prepare_at(subject: Model | Chain, name: str, value: float) -> tuple[Chain, Parameter]:
+    """The chain at one value of a parameter, and that parameter."""
+    model = model_of(subject)
+    name = name.name if isinstance(name, Parameter) else name
+    if name not in model.parameter_values:
+        raise unknown_name("parameter", name, model.parameter_values)
+    chain, _ = prepare(subject.with_parameters(**{name: value}))
+    return chain, chain._table.parameter(name)
+
+
 def _is_vector(initial: Any) -> bool:
     return is_list(initial) and all(plain_number(entry) is not None for entry in list(initial)[:1])
 
@@ -65,14 +80,18 @@ def _vector_start(chain: Chain, vector: Any) -> Start:
 
 def _probabilities(vector: Any) -> Any:
     if not (np.all(vector >= 0) and math.isclose(vector.sum(), 1, rel_tol=1e-9)):
-        raise UsageError(f"The probabilities of initial sum to {vector.sum():g}. They must sum to 1, and none be negative.")
+        raise UsageError(
+            f"The probabilities of initial sum to {vector.sum():g}. They must sum to 1, and none be negative."
+        )
     return vector
 
 
 def read_start(table: Table, initial: Any) -> Mapping[State, float]:
     if initial is None:
         return table.start
-    options = [(1.0, initial)] if isinstance(initial, Mapping) else list(initial) if is_list(initial) else [None]
+    options: list[Any] = (
+        [(1.0, initial)] if isinstance(initial, Mapping) else list(initial) if is_list(initial) else [None]
+    )
     if not all(isinstance(o, tuple | list) and len(o) == 2 and isinstance(o[1], Mapping) for o in options):
         raise UsageError(
             f'initial is {initial!r}. Give a state, as in {{"x": 3}}, a list of (probability, state), or a vector.'
@@ -93,6 +112,8 @@ def read_state(table: Table, values: Mapping[Any, Any]) -> dict[Any, int]:
     for name, value in values.items():
         variable, number = table.variable(name), plain_number(value)
         if number is None or not variable.low <= number <= variable.high or number % 1 != 0:
-            raise UsageError(f"{variable.name} is {value!r}, but must be a whole number in {variable.low}..{variable.high}.")
+            raise UsageError(
+                f"{variable.name} is {value!r}, but must be a whole number in {variable.low}..{variable.high}."
+            )
         state[variable] = int(number)
     return state

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from typing import Any
 
 from evmarkov.language import intervals
 from evmarkov.language.expressions import (
@@ -26,20 +27,28 @@ from evmarkov.language.expressions import (
     walk,
 )
 
-Bounds = Mapping[Variable, tuple[float, float]]
+Bounds = Mapping[Any, tuple[float, float]]
 Terms = dict[Expression, Expression]
 
 _MOST_TERMS = 200
 
 
+def _ranges(root: Expression, bounds: Bounds) -> dict[Expression, intervals.Interval]:
+    """An interval for each node, arguments first."""
+    ranges: dict[Any, intervals.Interval] = {}
+    for node in walk(root):
+        ranges[node] = bounds.get(node) or intervals.image(node.op, node.value, [ranges[a] for a in node.args])
+    return ranges
+
+
+def range_within(root: Expression, bounds: Bounds) -> intervals.Interval:
+    return _ranges(root, bounds)[root]
+
+
 def simplify(root: Expression, bounds: Bounds | None = None) -> Expression:
     """An expression equal to `root` wherever that is defined, with the variables in their ranges or within `bounds`."""
     done: dict[Expression, Expression] = {}
-    ranges: dict[Expression, intervals.Interval] = dict((bounds or {}).items())
-    for node in walk(root):
-        if node not in ranges:
-            ranges[node] = intervals.image(node.op, node.value, [ranges[a] for a in node.args])
-        low, high = ranges[node]
+    for node, (low, high) in _ranges(root, bounds or {}).items():
         if low == high and (node.kind != "real" or low == 0):
             done[node] = constant(low, node.kind)
             continue
@@ -89,7 +98,9 @@ def as_range(condition: Expression, bounds: Bounds) -> tuple[Variable, float, fl
     if not isinstance(variable, Variable) or abs(factor) != 1:
         return None
     pivot = -offset.value * factor
-    op = condition.op if factor > 0 else {"lt": "gt", "le": "ge", "gt": "lt", "ge": "le"}.get(condition.op, condition.op)
+    op = (
+        condition.op if factor > 0 else {"lt": "gt", "le": "ge", "gt": "lt", "ge": "le"}.get(condition.op, condition.op)
+    )
     low, high = bounds.get(variable, variable.bounds)
     if op == "ne":
         return (variable, low + 1, high) if pivot == low else (variable, low, high - 1) if pivot == high else None
@@ -125,16 +136,16 @@ def separate(root: Expression) -> Terms:
     A factor holds variables only where they cannot be taken out of it, as in mu**x.
     """
     done: dict[Expression, Terms] = {}
-    for node in walk(root, stop=lambda n: not {"param", "var"} <= n.uses):
+    for node in walk(root, stop=lambda n: "param" not in n.uses):
         terms = _separated(node, done) if "param" in node.uses else {ONE: node}
         done[node] = terms if len(terms) <= _MOST_TERMS else {node: ONE}
     return {factor: k for factor, coefficient in done[root].items() if (k := simplify(coefficient)).bounds != (0, 0)}
 
 
 def _separated(node: Expression, done: Mapping[Expression, Terms]) -> Terms:
-    if "var" not in node.uses:
-        return {node: ONE}
     op, parts = node.op, [done[a] for a in node.args]
+    if "var" not in node.uses and op not in ("mul", "neg", "div"):
+        return {node: ONE}
     if op == "add":
         return _collected([pair for terms in parts for pair in terms.items()])
     if op == "neg":

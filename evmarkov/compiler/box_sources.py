@@ -79,11 +79,11 @@ def relax_source(layout: Layout, shifts: Rated, parameters: Sequence[Expression]
 class _RowSums:
     """Statements that add x * f to `out[c0, k]` for each function f. A factor that is constant along a row waits."""
 
-    def __init__(self, nest: Nest, functions: Sequence[Expression]) -> None:
+    def __init__(self, nest: Nest, functions: Sequence[Expression], slab: str = "c0") -> None:
         self.nest = nest
         self.factors = [self._split(f) for f in functions]
         self.names = {inner: f"s{k}" for k, inner in enumerate(dict.fromkeys(inner for _, inner in self.factors))}
-        self.slab = "u(c0)" if nest.depth > 1 else "0"
+        self.slab = f"u({slab})" if nest.depth > 1 else "0"
 
     def _split(self, f: Expression) -> tuple[Expression, Expression]:
         parts = f.args if f.op in ("and", "mul") else (f,)
@@ -119,19 +119,22 @@ def series_source(
 ) -> str:
     """One term of the series: solve new Q0 + old Q1 = 0 by substitution, leaving 0 in the absorbing state.
 
-    `out` gets the sums of new * f, and in its last column the sum of |new|. `new` may be `old`.
+    `out` gets the sums of new * f, then the sum of |new| and the number of entries that are not 0. `new` may be `old`.
     """
     nest = Nest(layout, parameters, windowed=True)
     (into0, out_of0), (into1, out_of1) = _terms(nest, q0), _terms(nest, q1)
-    sums = _RowSums(nest, functions)
+    sums = _RowSums(nest, functions, "c0 - origin")
 
     def body(run: Run) -> list[str]:
         leaving = nest.emit(-nest.sum_of_weights(out_of1, run), "real")
         known = [f"{leaving} * {nest.entry('old')}", *nest.products("old", into1, run)]
         inverse = nest.emit(_inverse(nest.sum_of_weights(out_of0, run)), "real")
         value = _substitution(nest, "new", into0, run, known, inverse, 1)
-        return [f"v = {value}", f"{nest.entry('new')} = v", "size += abs(v)", *sums.add("v")]
+        return [f"v = {value}", f"{nest.entry('new')} = v", "size += abs(v)", "filled += v != 0", *sums.add("v")]
 
-    row = ["size = 0.0", *sums.before(), *nest.along(nest.runs(into0 + out_of0 + into1 + out_of1), body)]
-    row += [*sums.after(), f"out[{sums.slab}, {len(functions)}] += size"]
-    return nest.emit.module(nest.function("term(old, new, p, out, start, base, strides, first, last)", row))
+    row = ["size = 0.0", "filled = 0", *sums.before(), *nest.along(nest.runs(into0 + out_of0 + into1 + out_of1), body)]
+    row += [
+        *sums.after(),
+        *(f"out[{sums.slab}, {len(functions) + k}] += {v}" for k, v in enumerate(["size", "filled"])),
+    ]
+    return nest.emit.module(nest.function("term(old, new, p, out, start, base, strides, origin, first, last)", row))

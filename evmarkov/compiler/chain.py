@@ -106,7 +106,7 @@ class Chain:
         return np.lexsort([np.zeros(self.size)] + [a.sign * columns[a.variable].astype(int) for a in reversed(layout)])
 
     def closed_classes(self) -> list[Array]:
-        """The sets of states that the chain never leaves, at the actual parameter values, as arrays of their numbers."""
+        """The sets of states that the chain never leaves at these parameter values, as arrays of their numbers."""
         if self._labels is None:
             require_memory(8 * self.size, f"A list of {count(self.size)} states")
             return [np.arange(self.size)]
@@ -174,8 +174,9 @@ class Chain:
     @functools.cached_property
     def _labels(self) -> Array | None:
         """The closed class of each state, or -1. None if the chain is irreducible."""
-        if isinstance(self._space, Box) and not isinstance(self._stored, SparseOperator):
-            if connectivity.is_irreducible(self._table.variables, live_shifts(self._space.shifts, self._rates_at({}))):
+        if isinstance(self._space, Box):
+            live = live_shifts(self._space.shifts, self._rates_at({}))
+            if connectivity.is_irreducible(self._table.variables, live):
                 return None
         return graphs.class_labels(self._operator.rates())
 

@@ -12,12 +12,12 @@ from collections.abc import Iterable, Mapping, Sequence
 from evmarkov.language.expressions import ASSOCIATIVE, COMPARISONS, Expression, walk
 from evmarkov.language.printing import SYMBOLS
 
-PRELUDE = '''u = np.uint64  # an unsigned index spares the test for a negative one
+PRELUDE = """u = np.uint64  # an unsigned index spares the test for a negative one
 
 
 def pick(condition, a, b):
     return a if condition else b
-'''
+"""
 
 _CASTS = {"bool": "np.bool_", "int": "np.int64", "real": "np.float64"}
 _RANKS = {"bool": 0, "int": 1, "real": 2}
@@ -102,14 +102,18 @@ class Emitter:
             return f"{table}[u(min(max({self._as(args[0], 'int')}, 0), {len(node.value) - 1}))]"
         if op == "floor":
             real = args[0].kind == "real"
-            return f"{_CASTS[node.kind]}(np.floor({self._as(args[0], 'real')}))" if real else self._as(args[0], node.kind)
+            return (
+                f"{_CASTS[node.kind]}(np.floor({self._as(args[0], 'real')}))" if real else self._as(args[0], node.kind)
+            )
         kind = max(["int", *(a.kind for a in args)], key=_RANKS.__getitem__) if op in COMPARISONS else node.kind
         names = [self._as(a, kind) for a in args]
-        if op == "pow" and args[1] .op == "const" and args[1].value == 2:
+        if op == "pow" and args[1].op == "const" and args[1].value == 2:
             return f"{names[0]} * {names[0]}"
         if op in SYMBOLS:
             return f"{names[0]} {SYMBOLS[op]} {names[1]}"
-        return {"neg": "-{}", "not": "not {}", "abs": "abs({})", "exp": "np.exp({})", "log": "np.log({})"}[op].format(*names)
+        return {"neg": "-{}", "not": "not {}", "abs": "abs({})", "exp": "np.exp({})", "log": "np.log({})"}[op].format(
+            *names
+        )
 
     def module(self, *functions: Iterable[str]) -> str:
         """The text of a whole file: the tables, the helpers and these functions."""

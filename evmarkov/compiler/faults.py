@@ -76,7 +76,7 @@ def update_words(event: Event, variable: Variable, value: Expression, values: Va
     if evaluate(undefined(value), values):
         return _no_value(f"{_subject(event)}: the new {variable.name}", value, values, state)
     result, now = evaluate(value, values).item(), values[variable]
-    opening = f"{_subject(event)} takes {variable.name} to {result:g} from the state {state}"
+    opening = f"{_subject(event)} takes {variable.name} to {result:.15g} from the state {state}"
     if result % 1:
         return f"{opening}, but variables are whole numbers.\nUse // or ev.floor."
     guard = f"{variable.name} {'<' if result > now else '>'} {now}"

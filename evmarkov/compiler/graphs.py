@@ -38,7 +38,9 @@ def topological_order(graph: scipy.sparse.csr_array) -> Array | None:
     if number < graph.shape[0]:
         return None
     forward = labels[_sources(graph)] < labels[graph.indices]
-    if forward.all() or not forward.any():  # a depth-first search numbers the components in such an order, or its reverse
+    if (
+        forward.all() or not forward.any()
+    ):  # a depth-first search numbers the components in such an order, or its reverse
         return np.argsort(labels if forward.all() else -labels)
     waiting = np.bincount(graph.indices, minlength=number)
     layers = [np.flatnonzero(waiting == 0)]

@@ -21,7 +21,7 @@ Run = tuple[int, int]  # counters first..last of the last axis
 
 
 class Term(NamedTuple):
-    """One neighbour of a state: it lies `offset` away on each axis and counts with `weight`, within `run` of the row."""
+    """A neighbour of a state: `offset` away on each axis, and counting with `weight` within `run` of the row."""
 
     offset: tuple[int, ...]
     weight: Expression
@@ -59,7 +59,9 @@ class Nest:
         region = shift.arrival_region() if arriving else dict(shift.region)
         weight = make("where", shift.rest, simplify(rate, shift.region), ZERO)
         inner = self.layout[-1]
-        ends = sorted(inner.sign * (int(end) - inner.first) for end in region.pop(inner.variable, inner.variable.bounds))
+        ends = sorted(
+            inner.sign * (int(end) - inner.first) for end in region.pop(inner.variable, inner.variable.bounds)
+        )
         exists = all_of(within(v, *bounds) for v, bounds in region.items())
         offset = tuple(axis.sign * shift.delta.get(axis.variable, 0) * (-1 if arriving else 1) for axis in self.layout)
         weight = make("where", exists, shift.at_source(weight) if arriving else weight, ZERO)

@@ -67,7 +67,9 @@ def search(table: Table) -> Listed:
     found = _explore(table, plain, _Register(plain.packing.words), patient=bool(table.untraced()))
     if found is None:
         packing = Packing(along_the_flow(table.variables, map(drift, table.moves))[0])
-        found = _explore(table, CompiledSuccessors(table.moves, packing), _CompiledRegister(packing.words), patient=True)
+        found = _explore(
+            table, CompiledSuccessors(table.moves, packing), _CompiledRegister(packing.words), patient=True
+        )
     assert found is not None
     return found
 

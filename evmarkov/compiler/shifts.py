@@ -74,7 +74,9 @@ def _cases(move: Move) -> list[tuple[dict[Variable, int], Expression]] | None:
             return None
         grid = np.meshgrid(*(np.arange(low, high + 1) for low, high in used.values()), indexing="ij")
         found = np.column_stack([c.ravel() for c in evaluate_all([changes[v] for v in varying], dict(zip(used, grid)))])
-        rows = np.unique(found[(found == np.floor(found)).all(axis=1) & np.isfinite(found).all(axis=1)], axis=0).tolist()
+        rows = np.unique(
+            found[(found == np.floor(found)).all(axis=1) & np.isfinite(found).all(axis=1)], axis=0
+        ).tolist()
     if len(rows) > _MOST_CASES:
         return None
     cases = []
@@ -86,7 +88,7 @@ def _cases(move: Move) -> list[tuple[dict[Variable, int], Expression]] | None:
 
 
 def _is_small(ranges: Mapping[Variable, tuple[float, float]]) -> bool:
-    return 0 < len(ranges) and math.prod(high - low + 1 for low, high in ranges.values()) <= _LARGEST_GRID
+    return len(ranges) > 0 and math.prod(high - low + 1 for low, high in ranges.values()) <= _LARGEST_GRID
 
 
 def _as_ranges(condition: Expression) -> Expression:

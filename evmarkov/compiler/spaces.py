@@ -24,7 +24,7 @@ _CHUNK = 1 << 16
 
 
 class Edges(NamedTuple):
-    """The transitions in CSR form: from state i, move `moves[k]` leads to `targets[k]` for k in starts[i]:starts[i+1]."""
+    """Transitions in CSR form: from state i, `moves[k]` leads to `targets[k]`, for k in starts[i]:starts[i + 1]."""
 
     starts: Array
     targets: Array
@@ -35,7 +35,9 @@ class Edges(NamedTuple):
 
 
 def smallest_type(low: float, high: float) -> type:
-    return next(t for t in (np.int8, np.int16, np.int32, np.int64) if np.iinfo(t).min <= low and high <= np.iinfo(t).max)
+    return next(
+        t for t in (np.int8, np.int16, np.int32, np.int64) if np.iinfo(t).min <= low and high <= np.iinfo(t).max
+    )
 
 
 def require_transitions(number: int, states: int) -> None:
@@ -80,6 +82,14 @@ class Space:
         length = len(range(self.size)[rows]) if isinstance(rows, slice) else len(rows)
         return np.broadcast_to(evaluate(e, self.columns(variables_in(e), rows)), length)
 
+    def product(self, factors: Mapping[Variable, Array]) -> Array:
+        """The vector that is a product of one factor for each of some variables, indexed from their lower bounds."""
+        x = np.ones(self.size)
+        for chunk in self.chunks():
+            for v, column in self.columns(list(factors), chunk).items():
+                x[chunk] *= factors[v][column.astype(np.int64) - v.low]
+        return x
+
     def find(self, condition: Expression) -> State | None:
         """Some state that meets the condition."""
         for chunk in self.chunks():
@@ -123,7 +133,7 @@ class Box(Space):
 
     def columns(self, variables: Sequence[Variable], rows: slice | Array = slice(None)) -> dict[Variable, Array]:
         numbers = np.arange(*rows.indices(self.size)) if isinstance(rows, slice) else rows.astype(np.int64)
-        columns = {}
+        columns: dict[Variable, Array] = {}
         for v in variables:
             axis, stride = self._digits[v]
             columns[v] = (axis.first + axis.sign * (numbers // stride % axis.length)).astype(smallest_type(*v.bounds))
@@ -146,6 +156,10 @@ class Box(Space):
             state = Space.find(part, condition)
             found = None if state is None else dict(zip(used, state))
         return None if found is None else tuple(found.get(v, v.low) for v in self.variables)
+
+    def product(self, factors: Mapping[Variable, Array]) -> Array:
+        along = (factors.get(axis.variable, np.ones(axis.length))[:: axis.sign] for axis in self.layout)
+        return functools.reduce(np.multiply.outer, along, np.ones(())).ravel()
 
     def grid(self) -> dict[Variable, Array]:
         """Each variable's values, shaped to broadcast over the box."""

@@ -1,4 +1,7 @@
-"""Kernels over a stored matrix. Row i has the entries `levels[codes[k]]` in `columns[k]`, for k in starts[i]:starts[i+1]."""
+"""Kernels over a stored matrix.
+
+Row i has the entries `levels[codes[k]]` in `columns[k]`, for k in starts[i]:starts[i + 1].
+"""
 
 from __future__ import annotations
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -23,11 +24,12 @@ class Successors:
     def __init__(self, moves: Sequence[Move], packing: Packing) -> None:
         self.moves = {number: move for number, move in enumerate(moves) if move.update}
         self.packing = packing
-        self.move_type = smallest_type(0, len(moves))
+        self.move_type: Any = smallest_type(0, len(moves))
 
     def __call__(self, keys: Array) -> tuple[Array, Array, Array]:
         columns = self.packing.unpack(keys)
-        sources, found, moves = [np.empty(0, int)], [keys[:0]], [np.empty(0, self.move_type)]
+        sources, found = [np.empty(0, int)], [keys[:0]]
+        moves: list[Array] = [np.empty(0, self.move_type)]
         guards = evaluate_all((move.guard for move in self.moves.values()), columns)
         for (number, move), guard in zip(self.moves.items(), guards):
             rows = np.flatnonzero(np.broadcast_to(guard, len(keys)))
@@ -50,7 +52,7 @@ class CompiledSuccessors(Successors):
     def __call__(self, keys: Array) -> tuple[Array, Array, Array]:
         room = len(keys) * len(self.moves) + 1
         counts, found = np.empty(len(keys), np.int32), np.empty((room, self.packing.words), np.int64)
-        moves = np.empty(room, self.move_type)
+        moves: Array = np.empty(room, self.move_type)
         used = self.kernel(keys, counts, found, moves)
         return counts, found[:used], moves[:used].copy()
 
@@ -63,7 +65,7 @@ class CompiledSuccessors(Successors):
             for k, f in enumerate(self.packing.fields.values())
         ]
         numbers = list(self.moves)
-        parts = []
+        parts: list[list[str]] = []
         for first in range(0, len(numbers), _MOVES_PER_FUNCTION):
             for number in numbers[first : first + _MOVES_PER_FUNCTION]:
                 self._emit_move(emit, number)

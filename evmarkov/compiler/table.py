@@ -71,6 +71,10 @@ class Table:
             raise unknown_name("event", event, self.events)
         return total(move.flow for move in self.moves if move.event == event)
 
+    def at(self, state: Values) -> dict[Any, Any]:
+        """The values of these variables and of all parameters, to evaluate an expression with."""
+        return {**self.values, **state}
+
     def describe(self, state: State) -> str:
         return "(" + ", ".join(f"{v.name}={x}" for v, x in zip(self.variables, state)) + ")"
 
@@ -91,4 +95,4 @@ class Table:
                 self.fail(fault, state)
 
     def fail(self, fault: Fault, state: State) -> NoReturn:
-        raise ModelError(fault.words({**self.values, **dict(zip(self.variables, state))}, self.describe(state)))
+        raise ModelError(fault.words(self.at(dict(zip(self.variables, state))), self.describe(state)))

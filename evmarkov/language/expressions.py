@@ -231,7 +231,9 @@ def apply(op: str, *operands: Any) -> Expression:
                 "Put each comparison in brackets, as in (x > 0) & (y > 1); for 'is not zero' write x != 0."
             )
     if op in ("mod", "floordiv") and _overflows(args[0]):
-        raise ModelError(f"`{args[0]}` can exceed 2**62, beyond which // and % are not exact. Reduce its factors first.")
+        raise ModelError(
+            f"`{args[0]}` can exceed 2**62, beyond which // and % are not exact. Reduce its factors first."
+        )
     return make("add", args[0], make("neg", args[1])) if op == "sub" else make(op, *args)
 
 

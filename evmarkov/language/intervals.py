@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 Interval = tuple[float, float]
@@ -109,7 +109,7 @@ def _greatest(*args: Interval) -> Interval:
     return max(a[0] for a in args), max(a[1] for a in args)
 
 
-_RULES: dict[str, Callable[..., Interval]] = {
+_RULES: dict[str, Any] = {
     "add": lambda *args: _hull([sum(a[0] for a in args), sum(a[1] for a in args)]),
     "mul": lambda *args: functools.reduce(_times, args),
     "neg": lambda a: (-a[1], -a[0]),

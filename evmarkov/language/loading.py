@@ -135,7 +135,9 @@ def _beside(file: Path) -> Iterator[None]:
         for name in set(sys.modules) - before:
             source = getattr(sys.modules[name], "__file__", None) or ""
             top = name.partition(".")[0]
-            if source == str(file) or source.startswith((os.path.join(folder, f"{top}."), os.path.join(folder, top, ""))):
+            if source == str(file) or source.startswith(
+                (os.path.join(folder, f"{top}."), os.path.join(folder, top, ""))
+            ):
                 del sys.modules[name]
 
 

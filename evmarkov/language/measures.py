@@ -26,7 +26,9 @@ class _Deferred:
 
 def _statistic(op: str, value: Any) -> Expression:
     if isinstance(value, Event):
-        raise ModelError(f"{value.name!r} is an event, which has no {op}. Write ev.throughput(event) for its frequency.")
+        raise ModelError(
+            f"{value.name!r} is an event, which has no {op}. Write ev.throughput(event) for its frequency."
+        )
     inner = node("call", value=_Deferred(frozen(value))) if callable(value) else as_expression(value)
     if inner.uses & STATISTICS:
         raise ModelError(

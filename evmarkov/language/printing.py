@@ -48,8 +48,10 @@ def _text(node: Expression, texts: dict[Expression, str]) -> str:
     if op == "add":
         text = operand(args[0])
         for arg in args[1:]:
-            negative = arg.op == "neg" or (arg.op == "const" and arg.value < 0)
-            text += f" - {texts[arg][1:]}" if negative else f" + {operand(arg)}"
+            if arg.op == "const" and arg.value < 0:
+                text += f" - {-arg.value}"
+            else:
+                text += f" - {operand(arg.args[0])}" if arg.op == "neg" else f" + {operand(arg)}"
         return text
     if op == "pow" and args[0].op == "variance" and args[1].value == 0.5:
         return f"std({texts[args[0].args[0]]})"

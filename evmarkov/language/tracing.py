@@ -110,7 +110,9 @@ class Scope:
             self._compare(traced, function)
         except Untraceable as reason:
             fixed = frozen(part)
-            traced = self._call((lambda s: _truth(fixed(s))) if condition else fixed, str(reason), condition or structural)
+            traced = self._call(
+                (lambda s: _truth(fixed(s))) if condition else fixed, str(reason), condition or structural
+            )
         return traced != 0 if condition and traced.kind != "bool" else traced
 
     def outcomes(self, part: Any) -> tuple[Outcome, ...]:
@@ -135,9 +137,9 @@ class Scope:
 
     def _listed(self, function: Any) -> Iterator[Outcome]:
         if isinstance(function, Choice):
-            for probability, update in function.options:
+            for probability, option in function.options:
                 weight = self.expression(unwrapped(probability))
-                for outcome in self.outcomes(update):
+                for outcome in self.outcomes(option):
                     yield attrs.evolve(outcome, probability=weight * outcome.probability)
             return
         if not isinstance(function, Mapping):
@@ -175,13 +177,15 @@ class Scope:
             high = min(v.high, v.low + 50) if v.high == math.inf else v.high
             return [v.initial, v.low, high] + [draw.randint(v.low, high) for _ in range(_SAMPLES - 3)]
 
-        return [column(v) if isinstance(v, Variable) else [self.values[v.name]] * _SAMPLES for v in self.leaves.values()]
+        return [
+            column(v) if isinstance(v, Variable) else [self.values[v.name]] * _SAMPLES for v in self.leaves.values()
+        ]
 
     def _compare(self, traced: Expression, function: Callable[[State], Any]) -> None:
         """Catch what a symbol cannot imitate, such as `isinstance(s.x, int)`."""
         leaves, columns = tuple(self.leaves.values()), self._samples()
         value, missing = evaluate_all([traced, undefined(traced)], dict(zip(leaves, map(np.array, columns))))
-        actual = np.array([Call(function, leaves, "")(*row) for row in zip(*columns)] or [value], dtype=float)
+        actual = np.array([Call(function, leaves, "")(*row) for row in zip(*columns)] or value, dtype=float)
         if not np.all(np.where(missing, ~np.isfinite(actual), np.isclose(value, actual, rtol=1e-9, atol=1e-300))):
             raise Untraceable("it treats a symbol differently from a number")
 
@@ -196,7 +200,9 @@ class Scope:
 
         @functools.lru_cache(maxsize=1 << 16)
         def options(*values: float) -> list[Outcome]:
-            return list(self._listed(function(State({**self.leaves, **{v.name: x for v, x in zip(variables, values)}}))))
+            return list(
+                self._listed(function(State({**self.leaves, **{v.name: x for v, x in zip(variables, values)}})))
+            )
 
         def entry(k: int, variable: Variable | None, s: State) -> Any:
             listed = options(*(s[v.name] for v in variables))
@@ -254,7 +260,12 @@ def _cases(tree: Any, case: Expression) -> Iterator[Outcome]:
 def _digest(outcomes: tuple[Outcome, ...], weights: Mapping[Variable, float]) -> Expression:
     """One number for all that an event's function does in a state, to compare two forms of it."""
     terms = (
-        make("where", o.case, o.probability * (1 + sum(weights[v] * (e - v) for v, e in o.update.items())), as_expression(0))
+        make(
+            "where",
+            o.case,
+            o.probability * (1 + sum(weights[v] * (e - v) for v, e in o.update.items())),
+            as_expression(0),
+        )
         for o in outcomes
     )
     return make("add", *terms)

@@ -20,7 +20,7 @@ _LAST_RESORT = 600  # seconds of elimination
 
 @attrs.frozen
 class Auto:
-    """`gth` where it is affordable, else `bicgstab`. If a method stalls, the next takes over, and the result says so."""
+    """`gth` where it is affordable, else `bicgstab`. If one stalls the next takes over, and the result says so."""
 
     name: ClassVar[str] = "auto"
 

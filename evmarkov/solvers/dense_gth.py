@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import scipy.linalg
 import scipy.sparse
@@ -45,7 +47,7 @@ def reduce_states(f: Array, count: int) -> None:
         f[b:below, b:right] += f[b:below, a:b] @ f[a:b, b:right]
 
 
-def _extent(flags: Array) -> int:
+def _extent(flags: Any) -> int:
     return int(np.flatnonzero(flags)[-1]) + 1 if flags.any() else 0
 
 

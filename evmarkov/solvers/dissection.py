@@ -45,7 +45,7 @@ class Plan:
 
 
 def coordinates(chain: Chain, graph: scipy.sparse.csr_array) -> Array:
-    """Where each state lies, one row for each axis: its variables, or for a bare matrix its distance from far states."""
+    """Where each state lies, a row for each axis: its variables, or in a bare matrix its distance from far states."""
     from scipy.sparse.csgraph import dijkstra
 
     rows = [c.astype(np.int64) - c.min() for c in chain._space.columns(chain._table.variables).values()]

@@ -112,7 +112,7 @@ def factor(
 
 
 def stationary(blocks: Any, offsets: Any, borders: Any, places: Any, factors: Any, x: Any, exponents: Any) -> None:
-    """Back substitution from x = 1 at the root. The result is x * 2**exponents, which can neither over- nor underflow."""
+    """Back substitution from x = 1 at the root. The result is x * 2**exponents, so it cannot overflow."""
     for b in range(len(blocks) - 1, -1, -1):
         first, k, m = blocks[b, 0], blocks[b, 1] - blocks[b, 0], offsets[b + 1] - offsets[b]
         n, top = k + m, places[b]

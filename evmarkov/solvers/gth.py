@@ -43,7 +43,9 @@ class Gth:
         cache = problem.cache
         if "gth" not in cache:
             guessed = 0 if problem.guess is None else int(problem.guess.argmax())
-            cache["gth"] = self._factors(problem, next(s for s in (problem.absorbing, problem.likely, guessed) if s is not None))
+            cache["gth"] = self._factors(
+                problem, next(s for s in (problem.absorbing, problem.likely, guessed) if s is not None)
+            )
         if problem.absorbing is None:
             if "exact" not in cache:
                 x = cache["gth"].stationary()

@@ -18,9 +18,10 @@ from evmarkov.language.evaluation import Array
 class Problem:
     """Find x with x Q + rhs = 0 (`side` "left") or Q x + rhs = 0 ("right"), where Q is the generator of `chain`.
 
-    Either the chain is irreducible and the system is consistent. Then any solution will do, and with `rhs` None any
-    multiple of the stationary vector but 0. Or `absorbing` names the chain's one absorbing state, which all others
-    reach. Then that state's equation is left out and its entry of x is 0.
+    Either the chain has one closed class (all its states, unless `likely` names one in it) and the system is
+    consistent. Then any solution will do, and with `rhs` None any multiple of the stationary vector but 0.
+    Or `absorbing` names the chain's one absorbing state, which all others reach. Then that state's equation is left
+    out, and its entry of x is 0.
     """
 
     chain: Chain

@@ -1,0 +1,6 @@
+"""`python -m evmarkov`."""
+
+from evmarkov.cli.main import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,144 @@
+"""The series over a box whose Q0 is triangular: one substitution sweep a term, over a window, in place.
+
+De Cuypere, De Turck and Fiems, "A Maclaurin-series expansion approach to multiple paired queues". In an order in which
+Q0 only goes forward, the absorbing state is the last corner. Term n is zero beyond a distance from that corner which
+grows with n, and where Q1 only goes backward each term can overwrite the one before.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from fractions import Fraction
+
+import numpy as np
+
+from evmarkov.analyses.expansion.terms import Terms, propagated, require_finite, support_settled
+from evmarkov.analyses.observables import Observables
+from evmarkov.compiler import connectivity
+from evmarkov.compiler.algebra import affine_parts, bind, range_within
+from evmarkov.compiler.box_operator import slabs
+from evmarkov.compiler.box_sources import Rated, series_source
+from evmarkov.compiler.cache import Kernel
+from evmarkov.compiler.chain import Chain, live_shifts
+from evmarkov.compiler.layout import Layout
+from evmarkov.compiler.resources import count, report, require_memory
+from evmarkov.compiler.shifts import Shift
+from evmarkov.compiler.spaces import Box
+from evmarkov.language.evaluation import Array, evaluate_all
+from evmarkov.language.expressions import ONE, ZERO, Expression, Parameter, parameters_in
+from evmarkov.solvers.iteration import EPSILON
+
+
+class Window:
+    """How far from the absorbing corner each variable can be in term n."""
+
+    def __init__(self, layout: Layout, q0: Sequence[Shift], q1: Sequence[Shift]) -> None:
+        self.layout = layout
+        away0, away1 = ([[-a.sign * s.delta.get(a.variable, 0) for a in layout] for s in shifts] for shifts in (q0, q1))
+        # Each move of Q1 adds to the distances. A move of Q0 uses up distance on its leading axis, and may add some
+        # on later ones.
+        self.pace = [Fraction(max([0, *(step[k] for step in away1)])) for k in range(len(layout))]
+        for k in range(len(layout)):
+            led = [step for step in away0 if step[k] and not any(step[:k])]
+            for j in range(k + 1, len(layout)):
+                self.pace[j] += self.pace[k] * max([Fraction(0), *(Fraction(step[j], -step[k]) for step in led)])
+        self.margin = [max([0, *(abs(step[k]) for step in away0 + away1)]) for k in range(len(layout))]
+
+    def start(self, n: int) -> list[int]:
+        """The first counter on each axis."""
+        return [max(axis.length - 1 - math.floor(n * pace), 0) for axis, pace in zip(self.layout, self.pace)]
+
+    def full(self) -> int:
+        """The order from which it grows no more."""
+        return max([0, *(math.ceil((axis.length - 1) / pace) for axis, pace in zip(self.layout, self.pace) if pace)])
+
+    def spread(self, functions: Sequence[Expression], n: int) -> Array:
+        ends = ((axis, axis.first + axis.sign * start) for axis, start in zip(self.layout, self.start(n)))
+        bounds = {axis.variable: (min(end, axis.last), max(end, axis.last)) for axis, end in ends}
+        return np.array([high - low for low, high in (range_within(f, bounds) for f in functions)], float)
+
+
+def maclaurin(chain: Chain, observables: Observables, parameter: Parameter, order: int) -> Terms | None:
+    """The terms at the chain's own value of the parameter, or None if the model lacks this structure."""
+    box, table = chain._space, chain._table
+    parts = [affine_parts(move.rate, parameter) for move in table.moves]
+    tangled = any("call" in f.uses or parameter in set(parameters_in(f)) for f in observables.functions)
+    if not isinstance(box, Box) or chain.storage != "box" or None in parts or tangled:
+        return None
+    at_centre = chain._rates_at({})
+    layout = chain._triangular_layout(at_centre)
+    live = live_shifts(box.shifts, at_centre)
+    if layout is None or not connectivity.all_reach_last(layout, live):
+        return None
+    slopes = [part[1] for part in parts if part]
+    q0 = [(s, table.moves[s.move].rate) for s in box.shifts if any(s.move == t.move for t in live)]
+    q1 = [(s, slopes[s.move]) for s in box.shifts if slopes[s.move] is not ZERO]
+    if not all(connectivity.goes_forward(s, layout) for s, _ in q0):
+        return None
+    window = Window(layout, [s for s, _ in q0], [s for s, _ in q1])
+    corner = {axis.variable: axis.last for axis in layout}
+    values = observables.values(tuple(corner[v] for v in table.variables), table)
+    sums = _sweeps(window, q0, q1, observables.functions, values, order)
+    at_corner = np.array(evaluate_all(observables.functions, {**corner, **values}), float)
+    totals, norms, filled = sums[:, -3], sums[:, -2] + abs(sums[:, -3]), sums[:, -1]
+    means = sums[:, :-3] - totals[:, None] * at_corner  # the corner takes what makes the term sum to 0
+    means[0], norms[0] = at_corner, 1
+    functions = [bind(f, values) for f in observables.functions]
+    spread = np.array([window.spread(functions, n) for n in range(order + 1)])
+    means[1:][spread[1:] == 0] = 0
+    scale = np.where(spread > 0, spread + abs(at_corner), 0)
+    errors = propagated(2 * EPSILON * norms, norms)[:, None] * scale
+    errors[0] = 0
+    later = [(order + 1) << k for k in range(max(window.full() // (order + 1), 1).bit_length() + 1)]
+    return Terms(
+        means=means,
+        errors=errors,
+        norms=norms,
+        spreads=[(n if n < later[-1] else math.inf, window.spread(functions, n)) for n in later],
+        explored=2 * window.full() <= order and support_settled(filled),
+        growth=_steepest(q0, q1, values),
+        values=values,
+        triangular=True,
+        solver="substitution",
+    )
+
+
+def _steepest(q0: Rated, q1: Rated, values: dict[Parameter, float]) -> float:
+    """The fastest rate of Q1 over the slowest of Q0, where the formulas show them."""
+    slow, fast = ([range_within(bind(rate, values), s.region) for s, rate in q] for q in (q0, q1))
+    slowest = min((low for low, _ in slow if low > 0), default=math.inf)
+    return max((max(-low, high) for low, high in fast if high - low < math.inf), default=0.0) / slowest
+
+
+def _sweeps(
+    window: Window, q0: Rated, q1: Rated, functions: Sequence[Expression], values: dict[Parameter, float], order: int
+) -> Array:
+    """For each term, over all states but the corner: the sum against each function and 1, the norm, and the count."""
+    layout, lengths = window.layout, [axis.length for axis in window.layout]
+    origin = [max(start - margin, 0) for start, margin in zip(window.start(order), window.margin)]
+    shape = [length - first for length, first in zip(lengths, origin)]
+    in_place = not any(connectivity.goes_forward(s, layout) for s, _ in q1)
+    require_memory(
+        8 * math.prod(shape) * (2 - in_place),
+        f"A series of order {order}, which reaches {count(math.prod(shape))} states,",
+        "Ask for a lower order, or use `simulate`.",
+    )
+    new = np.zeros(math.prod(shape))
+    old = new if in_place else np.zeros(len(new))
+    strides = np.array([math.prod(shape[k + 1 :]) for k in range(len(shape))])
+    base = -sum(first * int(stride) for first, stride in zip(origin, strides))
+    kernel = Kernel(series_source(layout, q0, q1, [*functions, ONE], list(values)), "term")
+    p = np.array(list(values.values()))
+    sums = np.zeros((order + 1, len(functions) + 3))
+    new[-1] = 1
+    for n in range(1, order + 1):
+        old, new, start = new, old, window.start(n)
+        out = np.zeros((shape[0] if len(shape) > 1 else 1, sums.shape[1]))
+        for first, last in slabs(lengths[0], len(new) * lengths[0] // shape[0], start[0]):
+            kernel(old, new, p, out, np.array(start), base, strides, origin[0], first, last)
+        sums[n] = out.sum(axis=0)
+        new[-1] = -sums[n, -3]
+        require_finite(sums[n, -2], n)
+        report("expanding the series", n / order)
+    return sums

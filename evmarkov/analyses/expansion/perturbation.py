@@ -1,0 +1,153 @@
+"""A chain at the centre of a series: how its generator changes with the parameter, and how to solve for a term."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+
+import attrs
+import numpy as np
+import scipy.sparse
+
+from evmarkov.analyses.equilibrium import hitting_times
+from evmarkov.analyses.expansion import jets
+from evmarkov.analyses.limit import Limit, describe_classes
+from evmarkov.analyses.product_form import product_form
+from evmarkov.compiler import graphs
+from evmarkov.compiler.algebra import affine_parts, separate
+from evmarkov.compiler.chain import Chain
+from evmarkov.compiler.operators import Operator, SparseOperator, entries_by_move
+from evmarkov.compiler.resources import count, require_memory
+from evmarkov.compiler.search import SMALL
+from evmarkov.compiler.table import Values
+from evmarkov.errors import AccuracyError, ModelError, UsageError
+from evmarkov.language.evaluation import Array
+from evmarkov.language.expressions import ZERO, Expression, Parameter, parameters_in, variables_in
+from evmarkov.solvers import vectors
+from evmarkov.solvers.auto import Auto
+from evmarkov.solvers.dissection import permuted
+from evmarkov.solvers.iteration import EPSILON
+from evmarkov.solvers.problem import Problem, Solver
+from evmarkov.solvers.registry import attempt, require_able
+
+Change = tuple[Array, Operator]  # Q gains weights[k] * t**k times the operator, for each k from 1
+
+
+def changes(chain: Chain, parameter: Parameter, order: int) -> list[Change]:
+    """The Taylor series of the generator, with as few operators as the rates allow."""
+    table = chain._table
+    own = {parameter: jets.variable_jet(table.values[parameter], order)}
+    by_factor: dict[Expression, list[Expression]] = {}
+    tangled: dict[int, Expression] = {}
+    for number, move in enumerate(table.moves):
+        affine = affine_parts(move.rate, parameter)
+        terms = {parameter: affine[1]} if affine else separate(move.rate)
+        terms = {f: k for f, k in terms.items() if k is not ZERO and parameter in set(parameters_in(f))}
+        if any("var" in factor.uses for factor in terms):
+            tangled[number] = move.rate
+        else:
+            for factor, coefficient in terms.items():
+                by_factor.setdefault(factor, [ZERO] * len(table.moves))[number] = coefficient
+    found = [(_rate_series(f, own, table.values, order), chain._operator_of(rates)) for f, rates in by_factor.items()]
+    if tangled:
+        edges = chain._space.edges
+        require_memory(8 * (order + 3) * len(edges.targets), f"The series of {count(len(edges.targets))} rates")
+        data = np.zeros((order + 1, len(edges.targets)))
+        for number, (entries, sources) in entries_by_move(edges, list(tangled)).items():
+            columns = chain._space.columns(variables_in(tangled[number]), sources)
+            data[:, entries] = _rate_series(tangled[number], own, table.at(columns), order) if len(entries) else 0
+        codes, unit = np.arange(data.shape[1], dtype=np.int32), np.eye(order + 1)
+        found += [(unit[k], SparseOperator(edges.starts, edges.targets, codes, data[k])) for k in range(1, order + 1)]
+    return found
+
+
+def _rate_series(rate: Expression, own: dict[Parameter, jets.Jet], values: Values, order: int) -> Array:
+    try:
+        series = jets.expand(rate, own, values, order).coefficients()[: order + 1]
+        if len(series) <= order or not np.isfinite(series).all():
+            raise jets.NoSeries("it is not analytic there")
+    except jets.NoSeries as reason:
+        raise ModelError(f"The rate `{rate}` has no power series at this centre: {reason}. Choose another.") from None
+    return series
+
+
+class Centre:
+    """A chain with one closed class: its stationary vector `limit`, and solutions of x Q + rhs = 0 that sum to 0."""
+
+    def __init__(self, chain: Chain, solver: Solver, guess: Array | None = None) -> None:
+        require_memory(8 * 14 * chain.size, f"A series over all of {count(chain.size)} states")
+        self.chain, self.solver = chain, solver
+        labels = chain._labels
+        if labels is not None and labels.max() > 0:
+            raise UsageError(
+                describe_classes(chain, chain.closed_classes()).partition(" The limit")[0]
+                + " With more than one at the centre the perturbation is singular, and has no series of this kind. "
+                "Choose a centre where the rates that join them are positive."
+            )
+        closed = np.flatnonzero(labels == 0) if labels is not None else np.arange(min(chain.size, 2))
+        absorbing = int(closed[0]) if len(closed) == 1 else None
+        self.order = None if absorbing is None else graphs.topological_order(chain._operator.rates())
+        guess = product_form(chain) if guess is None and labels is None and chain.size > SMALL else guess
+        limit = Limit(chain, {int(closed[0]): 1.0}, solver, 1e-11, guess)
+        found, trouble = limit.settle(lambda found: found.distance() / 1e-12)
+        if trouble is not None and found.distance() > 1e-8:
+            raise AccuracyError(f"The chain could not be solved at the centre. {trouble}".strip())
+        self.limit, self.error = found.vector, found.distance()
+        self.likely = int(self.limit.argmax())
+        cache = limit.parts[0][1].problem.cache if labels is None else {}
+        self.problem = Problem(chain=chain, absorbing=absorbing, likely=self.likely, cache=cache, reduction=1e-13)
+        self.substitutes = self.order is not None and isinstance(solver, Auto)
+        if not self.substitutes and chain.size > 1:
+            require_able(solver, chain)
+
+    @property
+    def method(self) -> str:
+        automatic = "substitution" if self.substitutes else self.problem.cache.get("used", "gth")
+        return automatic if isinstance(self.solver, Auto) else self.solver.name
+
+    @functools.cached_property
+    def mixing_time(self) -> float:
+        times = hitting_times(self.problem, self.limit, self.likely)
+        return float(times.max() - vectors.dot(self.limit, times)) + 1 / self.chain._operator.exit_rates().max()
+
+    @functools.cached_property
+    def _substitution(self) -> Callable[[Array], Array]:
+        """Solves in the triangular order, whose last state is the absorbing one."""
+        from scipy.sparse.linalg import spsolve_triangular
+
+        assert self.order is not None
+        rates = permuted(self.chain._operator.rates(), self.order)
+        if self.chain.size <= SMALL:
+            matrix = (scipy.sparse.diags_array(rates.sum(axis=1)) - rates).T.tocsr()[:-1, :-1]
+            return lambda rhs: np.append(spsolve_triangular(matrix, rhs[:-1]) if len(rhs) > 1 else [], 0)
+        operator = SparseOperator.of_matrix(rates)
+
+        def sweep(rhs: Array) -> Array:
+            x = np.zeros(len(rhs))
+            operator.relax(x, rhs)
+            return x
+
+        return sweep
+
+    def solve(self, rhs: Array, guess: Array | None = None) -> tuple[Array, float]:
+        """The solution, and an estimate of the sum of the absolute errors of its entries."""
+        if not rhs.any():
+            return np.zeros(len(rhs)), 0.0
+        if self.substitutes:
+            x = np.empty(len(rhs))
+            x[self.order] = self._substitution(rhs[self.order])
+            x[self.likely] = -x.sum()
+            return x, 4 * EPSILON * vectors.absolute_sum(x)
+        vectors.update(rhs, 1, -rhs.sum(), self.limit)
+        problem, size = attrs.evolve(self.problem, rhs=rhs), vectors.absolute_sum(rhs)
+        if guess is not None:  # a good start need not be improved by the whole factor
+            closeness = vectors.absolute_sum(problem.residual(guess)) / size
+            if 0 < closeness < 1:
+                problem = attrs.evolve(problem, guess=guess, reduction=min(problem.reduction / closeness, 0.1))
+        x, complaint = attempt(self.solver, problem)
+        left = vectors.absolute_sum(problem.residual(x))
+        vectors.update(x, 1, -x.sum(), self.limit)
+        error = self.mixing_time * (left + EPSILON * size) + EPSILON * vectors.absolute_sum(x)
+        if error > 1e-4 * vectors.absolute_sum(x):
+            raise AccuracyError(f"{complaint or ''} {self.method} could not solve for a term of the series.".strip())
+        return x, error

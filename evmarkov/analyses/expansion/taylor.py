@@ -1,0 +1,158 @@
+"""The series of any chain with one closed class at the centre: a linear solve for each term.
+
+With Q = sum of Q_k t^k, the terms obey p_n Q_0 + sum over k >= 1 of p_(n-k) Q_k = 0, and all but p_0 sum to 0.
+Evdokimova, Wittevrongel and Fiems, "A Taylor Series Approach for Service-Coupled Queueing Systems with Intermediate
+Load" (2017).
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from evmarkov.analyses.expansion import jets
+from evmarkov.analyses.expansion.perturbation import Centre, Change, changes
+from evmarkov.analyses.expansion.terms import Terms, propagated, require_finite, support_settled
+from evmarkov.analyses.observables import Observables
+from evmarkov.compiler.resources import available_memory, count, report, require_memory
+from evmarkov.compiler.search import SMALL
+from evmarkov.language.evaluation import Array
+from evmarkov.language.expressions import Expression, Parameter, parameters_in, variables_in
+from evmarkov.solvers import vectors
+from evmarkov.solvers.iteration import EPSILON
+
+_KEPT_BYTES = 5e8  # vectors are kept for a later expansion to start from, if they take no more
+_NEW_GROUND = 0.05
+
+
+def shifted(terms: Sequence[Array], step: float, n: int) -> Array | None:
+    """Term n of the same polynomial about a centre `step` away: equation (10) of the paper."""
+    if n >= len(terms):
+        return None
+    guess = np.zeros(len(terms[0]))
+    for m in range(n, len(terms)):
+        vectors.update(guess, 1, math.comb(m, n) * step ** (m - n), terms[m])
+    return guess
+
+
+def taylor(
+    centre: Centre,
+    observables: Observables,
+    parameter: Parameter,
+    order: int,
+    guess: Callable[[int], Array | None] = lambda n: None,
+) -> Terms:
+    chain = centre.chain
+    changing = changes(chain, parameter, order)
+    values = observables.values(chain._space.state(centre.likely), chain._table)
+    moments = chain._moments(observables.functions, values)
+    tangled = _tangled_series(centre, observables.functions, parameter, values, order)
+    keep = 8 * (order + 1) * chain.size <= min(_KEPT_BYTES, available_memory()[0] / 4)
+    depth = order if keep else max([1, *(int(np.flatnonzero(weights).max(initial=0)) for weights, _ in changing)])
+    require_memory(8 * (depth + 14) * chain.size, f"A series of order {order} over {count(chain.size)} states")
+    history = [centre.limit]
+    means = np.zeros((order + 1, len(observables.functions)))
+    norms, local, filled = np.zeros((3, order + 1))
+    local[0], envelope = centre.error, np.zeros(chain.size)
+    exposure = 0.0
+    if order and not centre.substitutes and chain.size > 1:
+        exposure = centre.mixing_time * sum(abs(w[1] * op.exit_rates()) @ centre.limit for w, op in changing)
+    for n in range(order + 1):
+        if n:
+            term, local[n] = centre.solve(load(changing, history), guess(n))
+            local[n] += exposure * (EPSILON * norms[n - 1] + (n == 1) * local[0])  # the load may cancel to noise
+            history = [term, *history[:depth]]
+        term = history[0]
+        norms[n], filled[n] = vectors.absolute_sum(term), np.count_nonzero(term)
+        require_finite(norms[n], n)
+        means[n, [k for k in range(means.shape[1]) if k not in tangled]] = np.delete(moments(term), list(tangled))
+        for k, series in tangled.items():
+            means[n:, k] += series[: order + 1 - n] @ term
+        if 2 * n <= order and norms[n]:
+            np.maximum(envelope, abs(term) / norms[n], out=envelope)
+        report("expanding the series", n / max(order, 1))
+    low, high = observables.ranges(values, chain._space)
+    drift = np.maximum(propagated(local, norms), _shadow(centre, changing, history[::-1], local) if keep else 0)
+    errors = drift[:, None] * (high - low) + EPSILON * norms[:, None] * np.maximum(-low, high)
+    for k, series in tangled.items():
+        errors[:, k] = np.convolve(drift + EPSILON * norms, abs(series).max(axis=1))[: order + 1]
+    errors[(means == 0) & (norms[:, None] > 0) & (centre.substitutes | (np.arange(order + 1) == 0))[:, None]] = 0
+    errors[0] *= centre.problem.absorbing is None or bool(tangled)
+    new_ground = np.maximum(abs(history[0]) - 4 * norms[-1] * envelope, 0).sum()
+    return Terms(
+        means=means,
+        errors=errors,
+        norms=norms,
+        spreads=[(math.inf, high - low)],
+        explored=support_settled(filled) and bool(new_ground <= _NEW_GROUND * norms[-1]),
+        growth=_steepest(centre, changing, history[0]),
+        values=values,
+        triangular=centre.order is not None,
+        solver=centre.method,
+        vectors=history[::-1] if keep else None,
+        notes=tuple(centre.problem.cache.get("notes", ())),
+    )
+
+
+def load(changing: Sequence[Change], history: Sequence[Array]) -> Array:
+    """The sum over k of p_(n-k) Q_k, given the earlier terms, latest first."""
+    rhs = np.zeros(len(history[0]))
+    for weights, operator in changing:
+        mixed = np.zeros(len(rhs))
+        for weight, term in zip(weights[1:], history):
+            if weight:
+                vectors.update(mixed, 1, weight, term)
+        vectors.update(rhs, 1, 1, operator.multiply(mixed))
+    return rhs
+
+
+def _shadow(centre: Centre, changing: Sequence[Change], terms: Sequence[Array], local: Array) -> Array:
+    """The size of random errors carried through the recursion, where solves are cheap.
+
+    They excite modes that the terms themselves leave alone, and those may grow faster.
+    """
+    sizes, random = np.zeros(len(terms)), np.random.default_rng(0)
+    if centre.chain.size <= SMALL and centre.method in ("gth", "direct", "substitution"):
+        history: list[Array] = []
+        for n, term in enumerate(terms):
+            noise = term * random.standard_normal(len(term))
+            noise -= noise.sum() * centre.limit
+            noise *= local[n] / (vectors.absolute_sum(noise) or 1)
+            history.insert(0, noise + (centre.solve(load(changing, history))[0] if n else 0))
+            sizes[n] = 2 * vectors.absolute_sum(history[0])
+    return sizes
+
+
+def _tangled_series(
+    centre: Centre, functions: Sequence[Expression], parameter: Parameter, values: dict[Parameter, float], order: int
+) -> dict[int, Array]:
+    """For each function from which the parameter cannot be taken out, its series in every state, or NaN."""
+    found, size = {}, centre.chain.size
+    for k, f in enumerate(functions):
+        if parameter in set(parameters_in(f)):
+            require_memory(40 * (order + 1) * size, f"The series of `{f}` in {count(size)} states")
+            known: dict[Expression, Any] = dict(values.items())
+            known.update(centre.chain._space.columns(variables_in(f)).items())
+            found[k] = np.full((order + 1, size), np.nan)
+            if jets.is_smooth(f, parameter):
+                try:
+                    series = jets.expand(f, {parameter: jets.variable_jet(values[parameter], order)}, known, order)
+                    found[k][: len(series.coefficients())] = series.coefficients()[: order + 1].reshape(
+                        -1, max(size * bool(variables_in(f)), 1)
+                    )
+                except jets.NoSeries:
+                    continue
+    return found
+
+
+def _steepest(centre: Centre, changing: Sequence[Change], last: Array) -> float:
+    """The greatest ratio of Q1's exit rate to Q0's among the states that the terms have not reached."""
+    exits = centre.chain._operator.exit_rates()
+    unreached = (last == 0) & (exits > 0)
+    if not unreached.any() or len(changing[0][0] if changing else ()) < 2:
+        return 0.0
+    slopes = sum(abs(weights[1] * operator.exit_rates()) for weights, operator in changing)
+    return float(np.max(slopes, where=unreached, initial=0) / exits[unreached].min())

@@ -1,0 +1,140 @@
+"""What evmarkov finds in a model, and what it would do with it, without solving anything."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import attrs
+import numpy as np
+import scipy.sparse
+
+from evmarkov.analyses.limit import describe_classes
+from evmarkov.analyses.results import Result, Stopwatch
+from evmarkov.analyses.subject import model_of, prepare
+from evmarkov.compiler import graphs
+from evmarkov.compiler.algebra import affine_parts, bind
+from evmarkov.compiler.chain import Chain
+from evmarkov.compiler.driver import box_obstacle
+from evmarkov.compiler.shifts import as_shifts
+from evmarkov.compiler.table import State, Table
+from evmarkov.errors import LimitError
+from evmarkov.language.evaluation import evaluate_all
+from evmarkov.language.expressions import Expression, Parameter
+from evmarkov.language.model import Model
+from evmarkov.solvers.auto import Auto
+
+_SORTED = 1_000_000  # up to this many states, a question that the events do not settle is put to the matrix
+_NEIGHBOURHOOD = 1000
+_MOST_PARAMETERS = 12
+
+
+@attrs.frozen
+class Splitting:
+    """What becomes of the generator when one parameter is 0."""
+
+    affine: bool
+    triangular: bool | None  # None: not known
+    order: str | None = None
+    cycle: list[tuple[str, str]] | None = None  # (state, the event that leaves it)
+
+
+@attrs.frozen(eq=False, kw_only=True, repr=False)
+class Inspection(Result):
+    """The structure of a model, and the plan for solving it."""
+
+    definition: Model
+    findings: Mapping[str, str]
+    """A sentence for each topic: storage, classes, plan and so on."""
+    splittings: Mapping[str, Splitting]
+    storage: str | None = None
+    closed_classes: int | None = None
+
+
+def inspect(model: Model | Chain, /, *, parameter: str | None = None) -> Inspection:
+    """The size, the closed classes and the structure of a model, and which solver it would get and why."""
+    watch = Stopwatch()
+    chain, _ = prepare(model)
+    table = chain._table
+    findings = {"storage": _storage(chain)}
+    classes = None
+    try:
+        members = None if chain._labels is None else chain.closed_classes()
+        classes = 1 if members is None else len(members)
+        findings["classes"] = describe_classes(chain, members) if members else "Irreducible: all states communicate."
+    except LimitError:
+        findings["classes"] = "Not known: the events do not show them, and the matrix is too large to search."
+    for event, reason in table.untraced().items():
+        findings[f"event {event}"] = f"Evaluated state by state, which is slow, since {reason}."
+    methods, reason = Auto().plan(chain)
+    fallback = f" If that fails: {', '.join(m.name for m in methods[1:])}." if methods[1:] else ""
+    too_large = f"Too large to solve: {Auto().refusal(chain)}. Try `series` or `simulate`."
+    findings["plan"] = f"{methods[0].name}, since {reason}.{fallback}" if methods else too_large
+    chosen = [table.parameter(parameter)] if parameter else list(table.values)[:_MOST_PARAMETERS]
+    return Inspection(
+        model=table.name,
+        size=chain.size,
+        solver=methods[0].name if methods else "none",
+        definition=model_of(model),
+        findings=findings,
+        splittings={p.name: _splitting(chain, p, thorough=bool(parameter)) for p in chosen},
+        storage=chain.storage,
+        closed_classes=classes,
+        seconds=watch.lap("compile"),
+    )
+
+
+def _storage(chain: Chain) -> str:
+    if chain.storage == "box":
+        return "Box: every combination of values is reachable, so kernels are generated and no matrix is stored."
+    obstacle = box_obstacle(chain._table, chain._space, as_shifts(chain._table))
+    return f"Sparse matrix, since {obstacle or 'at this size and shape generated kernels would not pay'}."
+
+
+def _splitting(chain: Chain, parameter: Parameter, *, thorough: bool) -> Splitting:
+    table = chain._table
+    affine = all(affine_parts(move.rate, parameter) for move in table.moves)
+    rates = chain._rates_at({parameter: 0.0})
+    layout = chain._triangular_layout(rates)
+    if layout is not None:
+        return Splitting(affine, True, ", ".join(map(str, layout)))
+    cycle = _cycle_near_start(table, rates)
+    if cycle is None and chain.size <= (_SORTED if thorough else _SORTED // 20):
+        found = graphs.short_cycle(chain._matrix_of(rates))
+        if found is None:
+            return Splitting(affine, True, "a topological sort of the states")
+        cycle = [chain._space.state(k) for k in found]
+    if cycle is None:
+        return Splitting(affine, None)
+    steps = zip(cycle, cycle[1:] + cycle[:1])
+    return Splitting(affine, False, cycle=[(table.describe(a), _successors(table, rates, a)[b]) for a, b in steps])
+
+
+def _successors(table: Table, rates: list[Expression], state: State) -> dict[State, str]:
+    """Where each move with a positive rate leads, and by which event."""
+    values = dict(zip(table.variables, state))
+    found = {}
+    enabled = evaluate_all(
+        (move.guard & (bind(rate, table.values) > 0) for move, rate in zip(table.moves, rates)), values
+    )
+    for move in (move for move, on in zip(table.moves, enabled) if on):
+        target = tuple(map(int, evaluate_all((move.update.get(v, v) for v in table.variables), values)))
+        found[target] = move.event
+    return {target: event for target, event in found.items() if target != state}
+
+
+def _cycle_near_start(table: Table, rates: list[Expression]) -> list[State] | None:
+    states = list(table.start)
+    numbers = {state: k for k, state in enumerate(states)}
+    edges = []
+    for k, state in zip(range(_NEIGHBOURHOOD // max(len(table.moves) // 6, 1)), states):
+        for target in _successors(table, rates, state):
+            if numbers.setdefault(target, len(states)) == len(states):
+                states.append(target)
+            edges.append((k, numbers[target]))
+        if edges and k.bit_count() == 1:
+            graph = scipy.sparse.csr_array(
+                (np.ones(len(edges)), tuple(np.array(edges, np.int32).T)), shape=(len(states),) * 2
+            )
+            if found := graphs.short_cycle(graph):
+                return [states[number] for number in found]
+    return None

@@ -1,0 +1,233 @@
+"""Power series of the measures in one parameter."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.polynomial.polynomial import polyval
+
+from evmarkov.analyses.expansion import jets
+from evmarkov.analyses.expansion import radius as radii
+from evmarkov.analyses.expansion.coefficients import Coefficients, measure_series
+from evmarkov.analyses.expansion.maclaurin import maclaurin
+from evmarkov.analyses.expansion.perturbation import Centre
+from evmarkov.analyses.expansion.summation import Summation
+from evmarkov.analyses.expansion.taylor import shifted, taylor
+from evmarkov.analyses.expansion.terms import MAX_ORDER, Terms, estimated_radius
+from evmarkov.analyses.limit import Limit, means_and_errors
+from evmarkov.analyses.observables import Observables
+from evmarkov.analyses.results import (
+    Curve,
+    Estimate,
+    Point,
+    Result,
+    Stopwatch,
+    Tolerance,
+    as_points,
+    missing,
+    whole_number,
+)
+from evmarkov.analyses.subject import prepare_at
+from evmarkov.compiler.chain import Chain
+from evmarkov.errors import AccuracyError, LimitError, ModelError, UsageError, unknown_name
+from evmarkov.language.evaluation import Array
+from evmarkov.language.expressions import Parameter
+from evmarkov.language.model import Model, is_list
+from evmarkov.solvers.auto import Auto
+from evmarkov.solvers.problem import Solver
+from evmarkov.solvers.registry import find_solver
+
+METHODS = ("auto", "polynomial", "pade")
+
+_CHECKED = 300  # in a chain of up to this many states, a solve costs too little not to check each value by one
+
+
+@attrs.frozen(eq=False, kw_only=True, repr=False)
+class Series(Result):
+    """The measures as power series in `parameter - center`. Call it with values of the parameter to evaluate it."""
+
+    parameter: str
+    center: float
+    order: int
+    radius: float
+    radius_method: str
+    """"coefficients" for the estimate from their growth, "spectral" for the computed radius."""
+    radius_bound: float | None
+    """A lower bound on the radius, where that was asked for."""
+    triangular: bool
+    reasons: Mapping[str, str]
+    """For each measure that has no power series here, why."""
+    _series: Mapping[str, Coefficients]
+    _terms: Terms
+    _observables: Observables
+    _chain: Chain
+
+    def keys(self) -> list[str]:
+        """The names of the measures."""
+        return list(self._observables.measures)
+
+    def coefficients(self, name: str, /) -> Array:
+        """The coefficients of a measure, from the constant term up. Raises for a measure that has none."""
+        return self._field(name, "value")
+
+    def partial_sum(self, name: str, values: Any, /, *, order: int | None = None) -> Any:
+        """The plain polynomial, cut after `order`. It has no error figure, and beyond the radius it is nonsense."""
+        order = self.order if order is None else whole_number(order, "order", 0)
+        if order > self.order:
+            raise UsageError(f"This series has terms up to order {self.order}, not {order}. Expand it further.")
+        with np.errstate(all="ignore"):
+            return polyval(np.asarray(values, float) - self.center, self.coefficients(name)[: order + 1])
+
+    def __call__(self, values: Any, /, *, rtol: float = 1e-6, atol: float = 1e-12, method: str = "auto") -> Curve:
+        """The measures at one value of the parameter, or at a list of them. One that misses the tolerance is NaN.
+
+        `method` is "polynomial", "pade", or "auto" for whichever of the two has the smaller error.
+        """
+        if method not in METHODS:
+            raise unknown_name("method", method, METHODS)
+        tolerance, watch, at = Tolerance(rtol, atol), Stopwatch(), as_points(values, self.parameter)
+        steps = np.array(at) - self.center
+        means, errors = self._summation.pade(steps) if method == "pade" else self._summation.polynomial(steps)
+        if method == "auto":
+            other, other_errors = self._summation.pade(steps)
+            better = other_errors < np.nan_to_num(errors, nan=math.inf, posinf=math.inf)
+            means, errors = np.where(better, other, means), np.where(better, other_errors, errors)
+        points = [
+            Point({self.parameter: value}, tolerance.judged(self._at(value, mean, error), self._advice(value)))
+            for value, mean, error in zip(at, means, errors)
+        ]
+        axes = {self.parameter: at} if is_list(values) else {}
+        seconds = watch.lap("evaluate")
+        return Curve(
+            model=self.model, size=self.size, solver=self.solver, seconds=seconds, points=tuple(points), axes=axes
+        )
+
+    def _field(self, name: str, field: str) -> Array:
+        if name in self.reasons:
+            raise UsageError(
+                f"{name} has no power series at {self.parameter} = {self.center:g}: {self.reasons[name]}. "
+                "Call the series to evaluate it elsewhere, or choose another centre."
+            )
+        if name not in self._series:
+            raise unknown_name("measure", name, self.keys())
+        return np.array(getattr(self._series[name], f"{field}s"))
+
+    @functools.cached_property
+    def _summation(self) -> Summation:
+        return Summation(self._terms)
+
+    def _at(self, value: float, means: Array, errors: Array) -> dict[str, Estimate]:
+        observables = self._observables
+        try:
+            chain = self._chain.with_parameters(**{self.parameter: value})
+            values = {**self._terms.values, **chain._table.values}
+            if chain.size <= _CHECKED and value != self.center:
+                found = Limit(
+                    chain, {chain._space.index(s) or 0: p for s, p in chain._table.start.items()}, Auto(), 1e-9
+                ).improve()
+                solved, rounding = means_and_errors(chain, observables, found, values)
+                errors = np.maximum(errors, abs(means - solved) + rounding)
+        except (ModelError, AccuracyError) as error:
+            return dict.fromkeys(observables.measures, missing("failed", str(error)))
+        low, high = observables.ranges(values)
+        possible = (means + errors >= low) & (means - errors <= high)
+        return observables.estimates(np.where(possible, means, 0), np.where(possible, errors, math.inf), values)
+
+    def _advice(self, value: float) -> str:
+        beyond = f"; this point is beyond the radius of about {self.radius:.3g}" * (
+            abs(value - self.center) > self.radius
+        )
+        early = "; the terms have not yet explored the whole chain" * (not self._terms.explored)
+        return f"{beyond}{early}. Raise the order, move the centre, or use `sweep`"
+
+
+def series(
+    model: Model | Chain,
+    parameter: str,
+    /,
+    *,
+    order: int = 20,
+    center: float = 0.0,
+    solver: str | Solver = "auto",
+    radius: bool = False,
+    start: Series | None = None,
+) -> Series:
+    """Expand every measure in one parameter, around a centre at which the chain has one closed class.
+
+    With `radius`, the radius of convergence is computed rather than estimated. `start` is an earlier expansion of the
+    same model, from which an iterative solver then starts each term.
+    """
+    order, method, watch = whole_number(order, "order", 0), find_solver(solver), Stopwatch()
+    if order > MAX_ORDER:
+        raise LimitError(f"order is {order:,}, but the limit on the order of a series is {MAX_ORDER:,}.")
+    (center,) = as_points([center], "center")
+    chain, variable = prepare_at(model, parameter, center)
+    _require_smooth(chain, variable)
+    observables = Observables(chain._table)
+    watch.lap("compile")
+    earlier = _earlier_terms(start, chain, variable, center)
+
+    def guess(n: int) -> Array | None:
+        return shifted(earlier, center - start.center, n) if start else None
+
+    at_centre = functools.cache(lambda: Centre(chain, method, guess(0)))
+
+    def expand(order: int) -> tuple[Terms, dict[str, Coefficients | jets.NoSeries]]:
+        terms = maclaurin(chain, observables, variable, order) if isinstance(method, Auto) else None
+        terms = terms or taylor(at_centre(), observables, variable, order, guess)
+        return terms, measure_series(terms, observables, variable)
+
+    terms, found = expand(order)
+    lost = max((order + 1 - len(c.values) for c in found.values() if isinstance(c, Coefficients)), default=0)
+    if lost:  # to ratios of series that start with zeros
+        terms, found = expand(order + lost)
+    kept = {
+        name: Coefficients(*(a[: order + 1] for a in c)) for name, c in found.items() if isinstance(c, Coefficients)
+    }
+    return Series(
+        model=chain._table.name,
+        size=chain.size,
+        solver=terms.solver,
+        notes=terms.notes,
+        parameter=variable.name,
+        center=center,
+        order=order,
+        radius=radii.spectral_radius(at_centre(), variable) if radius else estimated_radius(terms.norms),
+        radius_method="spectral" if radius else "coefficients",
+        radius_bound=radii.lower_bound(at_centre(), variable) if radius else None,
+        triangular=terms.triangular,
+        reasons={name: str(reason) for name, reason in found.items() if name not in kept},
+        series=kept,
+        terms=terms,
+        observables=observables,
+        chain=chain,
+        seconds=watch.lap("solve"),
+    )
+
+
+def _require_smooth(chain: Chain, parameter: Parameter) -> None:
+    for move in chain._table.moves:
+        if not jets.is_smooth(move.rate, parameter):
+            raise ModelError(
+                f"event {move.event!r}: its rate `{move.rate}` is not an analytic formula in {parameter.name}, so a "
+                "series would hold only up to an unknown point. Use `sweep` instead."
+            )
+
+
+def _earlier_terms(start: Series | None, chain: Chain, parameter: Parameter, center: float) -> list[Array]:
+    """The vectors of an earlier expansion, if they can be had and this centre lies within its radius."""
+    if start is None:
+        return []
+    if not isinstance(start, Series) or start.parameter != parameter.name or start.size != chain.size:
+        raise UsageError("start must be a series of the same model in the same parameter.")
+    terms = start._terms
+    if not abs(center - start.center) < start.radius:
+        return []
+    if terms.vectors is None and terms.triangular:
+        terms = taylor(Centre(start._chain, Auto()), start._observables, parameter, terms.order)
+    return terms.vectors or []

@@ -1,0 +1,1 @@
+"""Output: from a result or a model to text, files and pictures."""

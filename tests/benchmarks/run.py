@@ -1,0 +1,19 @@
+"""Run the benchmarks, or those named, and print their tables. Run nothing else meanwhile."""
+
+import sys
+
+import series
+import startup
+import stationary
+
+BENCHMARKS = {
+    "storm": stationary.against_storm,
+    "maclaurin": series.maclaurin,
+    "startup": startup.commands,
+}
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - set(BENCHMARKS):
+        sys.exit(f"No benchmark {', '.join(unknown)}. Choose from: {', '.join(BENCHMARKS)}.")
+    for name in sys.argv[1:] or BENCHMARKS:
+        BENCHMARKS[name]()
