@@ -4,6 +4,7 @@ from evmarkov import solvers
 from evmarkov.analyses.inspection import inspect
 from evmarkov.analyses.series import series
 from evmarkov.analyses.stationary import solve
+from evmarkov.analyses.sweep import sweep
 from evmarkov.compiler.chain import Chain
 from evmarkov.compiler.driver import compile
 from evmarkov.compiler.resources import resources
@@ -13,6 +14,7 @@ from evmarkov.language.functions import all, any, exp, floor, log, lookup, maxim
 from evmarkov.language.loading import load
 from evmarkov.language.measures import mean, std, throughput, variance
 from evmarkov.language.model import Model
+from evmarkov.output.files import load_result
 
 __all__ = [
     "AccuracyError",
@@ -30,6 +32,7 @@ __all__ = [
     "floor",
     "inspect",
     "load",
+    "load_result",
     "log",
     "lookup",
     "maximum",
@@ -41,6 +44,7 @@ __all__ = [
     "solvers",
     "sqrt",
     "std",
+    "sweep",
     "throughput",
     "variance",
     "where",

@@ -46,10 +46,12 @@ class Equilibrium:
         self.complaint: str | None = None
         self.final = False  # nothing more can be gained
         self.mixing_time: float | None = None
-        self._x: Any = guess
         self._solved = False
         if chain.size > 1:
             require_able(solver, chain)
+            self.problem = shortened(self.problem, guess)
+        self._x: Any = self.problem.guess
+        self.problem = attrs.evolve(self.problem, guess=None)
 
     @property
     def method(self) -> str:
@@ -131,6 +133,17 @@ class Equilibrium:
 
     def _jump_rate(self, x: Array) -> float:
         return vectors.dot(x, self.chain._operator.exit_rates())
+
+
+def shortened(problem: Problem, guess: Array | None) -> Problem:
+    """The problem with a guess, if that is better than its usual start, and asking for that much less reduction."""
+    if guess is None:
+        return problem
+    guess = guess / guess.sum() if problem.rhs is None else guess
+    near, usual = (vectors.absolute_sum(problem.residual(x)) for x in (guess, problem.start()))
+    if not near < usual:
+        return problem
+    return attrs.evolve(problem, guess=guess, reduction=min(problem.reduction * usual / max(near, 1e-300), 0.1))
 
 
 def hitting_times(base: Problem, x: Array, likely: int) -> Array:

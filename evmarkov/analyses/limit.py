@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -159,20 +160,30 @@ def means_and_errors(
     return sums[own], errors
 
 
-def measure(chain: Chain, observables: Observables, found: Approximation) -> dict[str, Estimate]:
+class Solved(NamedTuple):
+    """An approximation with its measures. `sums` are the means of the observables' functions, and their errors."""
+
+    found: Approximation
+    values: Mapping[Parameter, float]
+    sums: tuple[Array, Array]
+    estimates: dict[str, Estimate]
+    trouble: str | None = None  # why it misses the tolerance
+
+
+def measure(chain: Chain, observables: Observables, found: Approximation) -> Solved:
     values = observables.values(chain._space.state(int(found.vector.argmax())), chain._table)
-    return observables.estimates(*means_and_errors(chain, observables, found, values), values)
+    sums = means_and_errors(chain, observables, found, values)
+    return Solved(found, values, sums, observables.estimates(*sums, values))
 
 
-def settled(
-    limit: Limit, observables: Observables, tolerance: Tolerance
-) -> tuple[Approximation, dict[str, Estimate], str | None]:
-    """The limit and its measures, and what went wrong if they miss the tolerance."""
-    seen: dict[int, dict[str, Estimate]] = {}
+def settled(limit: Limit, observables: Observables, aim: Tolerance, required: Tolerance | None = None) -> Solved:
+    """The limit, improved until it meets `aim`. If it stops improving, meeting `required` will do."""
+    seen: dict[int, Solved] = {}
 
     def excess(found: Approximation) -> float:
-        seen[id(found)] = measure(limit.chain, observables, found)
-        return tolerance.worst(seen[id(found)])[0]
+        solved = seen[id(found)] = measure(limit.chain, observables, found)
+        good = required is not None and required.worst(solved.estimates)[0] <= 1
+        return 0.0 if good and (len(seen) > 1 or found.correction is None) else aim.worst(solved.estimates)[0]
 
     found, trouble = limit.settle(excess)
-    return found, seen[id(found)], trouble
+    return seen[id(found)]._replace(trouble=trouble)

@@ -30,6 +30,7 @@ class Observables:
         self.table = table
         self.measures = table.measures if measures is None else measures
         self.centres: dict[Parameter, Expression] = {}
+        self._spreads: list[tuple[Parameter, Expression, Expression]] = []
         self._leaves: dict[Expression, Expression] = {}
         found = walk(*self.measures.values(), stop=lambda n: n.op in STATISTICS)
         self.statistics = {n: self._formula(n) for n in found if n.op in STATISTICS}
@@ -47,7 +48,9 @@ class Observables:
         ((factor, f),) = terms.items()
         centre = node("param", value=f"\0centre{len(self.centres)}")  # no user can choose this name
         self.centres[centre] = f
-        spread = self._leaf((f - centre) ** 2) - self._leaf(f - centre) ** 2
+        first, second = self._leaf(f - centre), self._leaf((f - centre) ** 2)
+        self._spreads.append((centre, first, second))
+        spread = second - first**2
         return spread if factor is ONE else factor**2 * spread
 
     def _mean(self, f: Expression) -> Expression:
@@ -62,6 +65,19 @@ class Observables:
         state = dict(zip(self.table.variables, near))
         centred = zip(self.centres, evaluate_all(self.centres.values(), state))
         return {**(table or self.table).values, **{centre: float(value) for centre, value in centred}}
+
+    def recentred(
+        self, means: Array, errors: Array, old: Mapping[Parameter, float], new: Mapping[Parameter, float]
+    ) -> tuple[Array, Array]:
+        """The means and their errors about other centres."""
+        means, errors, place = means.copy(), errors.copy(), {leaf: k for k, leaf in enumerate(self.leaves)}
+        for centre, first, second in self._spreads:
+            step, i, j = old[centre] - new[centre], place[first], place[second]
+            means[j] += step * (2 * means[i] + step)
+            means[i] += step
+            errors[j] += 2 * abs(step) * errors[i] + EPSILON * abs(means[j])
+            errors[i] += EPSILON * abs(means[i])
+        return means, errors
 
     def with_magnitudes(self) -> tuple[list[Expression], Array]:
         """The functions and their absolute values without repeats, and where the latter are in that list."""

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+import os
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -123,6 +124,27 @@ class Result:
         groups = [self.measures, *(point.measures for point in self.points)]
         return any(e.status == "failed" for group in groups for e in group.values())
 
+    def to_dict(self) -> dict[str, list[Any]]:
+        """The result as named columns of equal length, as `pandas.DataFrame` takes them."""
+        from evmarkov.output.columns import as_columns
+
+        return as_columns(self)
+
+    def save(self, path: str | os.PathLike[str], /) -> None:
+        """Write the result as .json, .csv or .npz."""
+        from evmarkov.output.files import save
+
+        save(self, path)
+
+    def plot(self, path: str | os.PathLike[str] | None = None, /, *, orders: Sequence[int] | None = None) -> Any:
+        """Draw the result, and return the matplotlib figure. With a path (.png, .pdf, .svg), save it there.
+
+        A series shows its partial sums of these `orders` against the true curve.
+        """
+        from evmarkov.output.plots import plot
+
+        return plot(self, path, orders=orders)
+
     def __repr__(self) -> str:
         from evmarkov.output.text import as_text
 
@@ -142,11 +164,11 @@ class Curve(Result):
 
     def keys(self) -> list[str]:
         """The names of the measures, at any of the points."""
-        return list(dict.fromkeys(name for point in self.points for name in point.measures))
+        return list(dict.fromkeys([*self.measures, *(name for point in self.points for name in point.measures)]))
 
     def _field(self, name: str, field: str) -> Any:
-        if name not in self.keys():
-            raise unknown_name("measure", name, self.keys())
+        if name in self.measures or name not in self.keys():
+            return super()._field(name, field)
         found = [getattr(p.measures[name], field) if name in p.measures else math.nan for p in self.points]
         return np.reshape(found, [len(values) for values in self.axes.values()]) if self.axes else found[0]
 

@@ -35,8 +35,8 @@ from evmarkov.analyses.results import (
 from evmarkov.analyses.subject import prepare_at
 from evmarkov.compiler.chain import Chain
 from evmarkov.errors import AccuracyError, LimitError, ModelError, UsageError, unknown_name
-from evmarkov.language.evaluation import Array
-from evmarkov.language.expressions import Parameter
+from evmarkov.language.evaluation import Array, evaluate
+from evmarkov.language.expressions import Parameter, substitute
 from evmarkov.language.model import Model, is_list
 from evmarkov.solvers.auto import Auto
 from evmarkov.solvers.problem import Solver
@@ -76,12 +76,20 @@ class Series(Result):
         return self._field(name, "value")
 
     def partial_sum(self, name: str, values: Any, /, *, order: int | None = None) -> Any:
-        """The plain polynomial, cut after `order`. It has no error figure, and beyond the radius it is nonsense."""
+        """The plain polynomial, cut after `order`. It has no error figure, and beyond the radius it is nonsense.
+
+        For a measure with no series of its own, it is the measure's formula in the polynomials of its means.
+        """
         order = self.order if order is None else whole_number(order, "order", 0)
         if order > self.order:
             raise UsageError(f"This series has terms up to order {self.order}, not {order}. Expand it further.")
+        at, observables = np.asarray(values, float), self._observables
         with np.errstate(all="ignore"):
-            return polyval(np.asarray(values, float) - self.center, self.coefficients(name)[: order + 1])
+            if name not in self.reasons:
+                return polyval(at - self.center, self.coefficients(name)[: order + 1])
+            means = dict(zip(observables.leaves, polyval(at - self.center, self._terms.means[: order + 1])))
+        known = self._chain._table.at({**self._terms.values, self._chain._table.parameter(self.parameter): at}) | means
+        return evaluate(substitute(observables.measures[name], observables.statistics), known)[()]
 
     def __call__(self, values: Any, /, *, rtol: float = 1e-6, atol: float = 1e-12, method: str = "auto") -> Curve:
         """The measures at one value of the parameter, or at a list of them. One that misses the tolerance is NaN.
@@ -127,9 +135,7 @@ class Series(Result):
             chain = self._chain.with_parameters(**{self.parameter: value})
             values = {**self._terms.values, **chain._table.values}
             if chain.size <= _CHECKED and value != self.center:
-                found = Limit(
-                    chain, {chain._space.index(s) or 0: p for s, p in chain._table.start.items()}, Auto(), 1e-9
-                ).improve()
+                found = Limit(chain, chain._start(), Auto(), 1e-9).improve()
                 solved, rounding = means_and_errors(chain, observables, found, values)
                 errors = np.maximum(errors, abs(means - solved) + rounding)
         except (ModelError, AccuracyError) as error:

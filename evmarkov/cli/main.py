@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import multiprocessing
 import os
 import sys
 from collections.abc import Sequence
@@ -11,6 +12,7 @@ from typing import NoReturn
 import click
 
 from evmarkov.cli.commands import evmarkov
+from evmarkov.compiler import cache
 from evmarkov.errors import AccuracyError, EvmarkovError
 
 FAULT, UNTRUSTWORTHY, INTERRUPTED, PIPE_CLOSED = 2, 3, 130, 141
@@ -47,4 +49,12 @@ def main() -> NoReturn:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
-    sys.exit(run())
+    status = run()
+    if status == INTERRUPTED:  # the work may still be in a compiled loop, which nothing can wait for
+        for worker in multiprocessing.active_children():
+            worker.kill()
+        for scratch in list(cache.unfinished):
+            scratch.unlink(missing_ok=True)
+        sys.stdout.flush()
+        os._exit(status)
+    sys.exit(status)

@@ -2,22 +2,27 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import json
 import re
 import shutil
-from collections.abc import Callable, Sequence
+import sys
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import attrs
 import click
 
 from evmarkov.analyses.results import Result
 from evmarkov.cli.progress import progress_bar
+from evmarkov.cli.running import interruptible
 from evmarkov.compiler.resources import resources
 from evmarkov.errors import UsageError, unknown_name
-from evmarkov.language.loading import load
+from evmarkov.language.loading import load_with
 from evmarkov.language.model import Model
 from evmarkov.language.parsing import parse_expression, parse_value, parse_values, split_assignment
+from evmarkov.output import files, plots
 from evmarkov.output.document import as_document
 from evmarkov.output.text import as_text
 
@@ -80,6 +85,17 @@ model_options = stacked(
 _run_options = stacked(
     click.option("--json", "as_json", is_flag=True, help="Print JSON instead of tables."),
     click.option("--max-memory", metavar="AMOUNT", help="Refuse work that needs more, such as 4GB."),
+    click.option(
+        "--threads", type=click.IntRange(1, 1024), metavar="N", help="Use this many threads.  [default: all cores]"
+    ),
+)
+output_options = stacked(
+    click.option("--out", metavar="FILE", help="Also write the result, as .json, .csv or .npz."),
+    click.option("--plot", metavar="FILE", help="Draw the result, as .png, .pdf or .svg."),
+)
+worker_options = stacked(
+    click.option("--jobs", type=click.IntRange(1, 1024), metavar="N", help="Use this many local processes."),
+    click.option("--scheduler", metavar="ADDRESS", help="Use the Dask cluster at this address."),
 )
 
 
@@ -92,10 +108,13 @@ def assignments(texts: Sequence[str], option: str, parse: Callable[[str], Any] =
     return found
 
 
-def load_model(file: str, settings: Sequence[str], measures: Sequence[str]) -> Model:
+def load_model(file: str, settings: Sequence[str], measures: Sequence[str], swept: Mapping[str, Any]) -> Model:
+    """`swept` has a value for each name that the command varies, in case `build` needs it."""
     values = assignments(settings, "--set")
+    for name in values.keys() & swept.keys():
+        raise UsageError(f"{name} is in both --set and --over. Give it once.")
     try:
-        model = load(file, **values)
+        model = load_with(file, values, swept)
     except UsageError as error:
         for name, text in (split_assignment(setting, "--set") for setting in settings):
             if _DECIMAL_COMMA.fullmatch(text) and str(error).startswith(f"{name} "):
@@ -114,35 +133,62 @@ def with_chosen_measures(model: Model, texts: Sequence[str]) -> Model:
             chosen[name] = parse_expression(formula, model)
         else:
             raise unknown_name("measure", text, known)
-    return model.with_measures(chosen) if texts else model
+    return model.with_measures(chosen)._remembering(model, lambda m: with_chosen_measures(m, texts)) if texts else model
+
+
+@attrs.define
+class Job:
+    """What a command is given, and what it may leave for the steps after it."""
+
+    model: Model
+    plotting: bool
+    drawing: dict[str, Any] = attrs.Factory(dict)  # options for the picture
+    so_far: Callable[[], Result] | None = None  # the finished part of the result, for Ctrl-C
 
 
 def analysis(function: Callable[..., Result]) -> Callable[..., Any]:
-    """Make a command of a function from a model and options to a result. It returns whether all of that stands."""
+    """Make a command of a function from a job and options to a result. It returns whether all of that stands."""
 
     @functools.wraps(function)
     def command(
-        file: str,
-        settings: Sequence[str],
-        measures: Sequence[str],
-        as_json: bool,
-        max_memory: str | None,
-        **options: Any,
-    ) -> bool:
-        with resources(max_memory=max_memory), progress_bar():
-            result = function(load_model(file, settings, measures), **options)
-        show(result, as_json)
+        file: str, settings: Sequence[str], measures: Sequence[str], as_json: bool, max_memory: str | None,
+        threads: int | None, out: str | None = None, plot: str | None = None, **options: Any,
+    ) -> bool:  # fmt: skip
+        if out is not None:
+            files.writable(out, files.FORMATS)
+        if plot is not None:
+            files.writable(plot, plots.FORMATS)
+            plots.require_matplotlib()
+        with resources(max_memory=max_memory, threads=threads):
+            swept = {name: values[0] for name, values in options.get("over", {}).items() if values}
+            with contextlib.redirect_stdout(sys.stderr):  # what the model file prints is no result
+                job = Job(load_model(file, settings, measures, swept), plot is not None)
+            try:
+                with progress_bar():
+                    result = interruptible(lambda: function(job, **options))
+            except KeyboardInterrupt:
+                if job.so_far is not None:
+                    deliver(job.so_far(), as_json, out)
+                raise
+            deliver(result, as_json, out)
+            if plot is not None:
+                with progress_bar():
+                    interruptible(lambda: plots.plot(result, plot, **job.drawing))
         return not result.failed
 
     return stacked(model_options, _run_options)(command)
 
 
-def show(result: Result, as_json: bool) -> None:
-    for note in result.notes:
-        click.echo(f"Note: {note}", err=True)
-    if as_json:
-        click.echo(json.dumps(as_document(result), indent=2, allow_nan=False))
-    else:
-        click.echo(as_text(result, shutil.get_terminal_size((120, 24)).columns, notes=False))
+def deliver(result: Result, as_json: bool, out: str | None) -> None:
+    try:
+        if out is not None:  # first, since a closed pipe ends the command
+            result.save(out)
+    finally:
+        for note in result.notes:
+            click.echo(f"Note: {note}", err=True)
+        if as_json:
+            click.echo(json.dumps(as_document(result), indent=2, allow_nan=False))
+        else:
+            click.echo(as_text(result, shutil.get_terminal_size((120, 24)).columns, notes=False))
     if result.failed:
-        click.echo("Some values missed the tolerance, and are marked as failed.", err=True)
+        click.echo("Some values could not be had to the tolerance, and are marked as failed.", err=True)

@@ -124,6 +124,10 @@ class Chain:
     def __repr__(self) -> str:
         return f"<Chain {self._table.name!r}: {count(self.size)} states, {self.storage} storage>"
 
+    def _start(self) -> dict[int, float]:
+        """The initial distribution, by state number."""
+        return {self._space.index(state) or 0: probability for state, probability in self._table.start.items()}
+
     def _vector(self, x: Array) -> Array:
         """Kernels check no bounds, so nothing else may reach them."""
         vector = np.require(x, float, ["C", "W", "A"])

@@ -30,6 +30,11 @@ def load(path: str | os.PathLike[str], /, **settings: Any) -> Model:
 
     A model file is a program, and runs with your rights.
     """
+    return load_with(path, settings, {})
+
+
+def load_with(path: str | os.PathLike[str], settings: Mapping[str, Any], fallback: Mapping[str, Any]) -> Model:
+    """As `load`. `fallback` has values for arguments of `build` that are not set; its other names are ignored."""
     file = _existing(Path(path))
     with _loading, _beside(file), _users_faults(file):
         module = types.ModuleType(f"_evmarkov_model_{next(_numbers)}")
@@ -37,7 +42,7 @@ def load(path: str | os.PathLike[str], /, **settings: Any) -> Model:
         sys.modules[module.__name__] = module  # dataclasses look a class's module up
         exec(compile(read_source(file), str(file), "exec", dont_inherit=True), vars(module))
         build = getattr(module, "build", None)
-        arguments = _arguments(build, settings, file) if callable(build) else {}
+        arguments = _arguments(build, {**fallback, **settings}, file) if callable(build) else {}
         model = build(**arguments) if callable(build) else getattr(module, "model", None)
     if not isinstance(model, Model):
         problem = f"build returned {model!r}. End it with `return m`" if callable(build) else "there is no model"
@@ -47,7 +52,10 @@ def load(path: str | os.PathLike[str], /, **settings: Any) -> Model:
     for name in parameters:
         if name not in known:
             raise unknown_name("argument of build or parameter", name, known)
-    return model.with_parameters(**parameters)
+    model = model.with_parameters(**parameters)
+    model._arguments = tuple(_named(build)) if callable(build) else ()
+    model._recipe = lambda changes: load_with(file, {**settings, **changes}, fallback)
+    return model
 
 
 def shipped_models() -> dict[str, Path]:

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import contextlib
-import copy
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from types import MappingProxyType
 from typing import Any
 
@@ -44,6 +43,8 @@ class Model:
         self._families: dict[str, tuple[str, ...]] = {}
         self._events: dict[str, Event] = {}
         self._measures: dict[str, Expression] = {}
+        self._arguments: tuple[str, ...] = ()  # of the `build` that made it
+        self._recipe: Callable[[Mapping[str, Any]], Model] | None = None  # makes it again with other arguments
 
     def variable(self, name: str, low: int, high: float, initial: int | None = None) -> Variable:
         """Declare an integer in `low..high`, both included. It starts at `initial`, by default `low`."""
@@ -122,22 +123,27 @@ class Model:
             if len(given) != len(members):
                 raise UsageError(f"{name} has {len(members)} members but got {len(given)} values. Give 1 or that many.")
             changed._values.update((member, _real(member, value)) for member, value in zip(members, given))
-        return changed
+        return changed._remembering(self, lambda model: model.with_parameters(**values))
 
     def with_measures(self, measures: Iterable[str] | Mapping[str, Any], /) -> Model:
         """A copy with only these measures: a list of names that it has, or a dict of names and definitions."""
         changed, known = self.copy(), self.measures
         changed._measures = {}
-        for name in [measures] if isinstance(measures, str) else measures:
+        names = [measures] if isinstance(measures, str) else list(measures)
+        for name in names:
             if not isinstance(measures, Mapping) and name not in known:
                 raise unknown_name("measure", name, known)
             changed.measure(name, (measures if isinstance(measures, Mapping) else known)[name])
-        return changed
+        return (
+            changed if isinstance(measures, Mapping) else changed._remembering(self, lambda m: m.with_measures(names))
+        )
 
     def copy(self) -> Model:
         """A copy that can be extended without changing this model."""
-        twin = copy.copy(self)
-        vars(twin).update({name: dict(value) for name, value in vars(self).items() if isinstance(value, dict)})
+        twin = object.__new__(type(self))
+        vars(twin).update(
+            {name: dict(value) if isinstance(value, dict) else value for name, value in vars(self).items()}
+        )
         return twin
 
     @property
@@ -177,6 +183,18 @@ class Model:
     def __repr__(self) -> str:
         return f"<Model {self.name!r}: {len(self._variables)} variables, {len(self._events)} events>"
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_recipe": None}  # another process may not have the file
+
+    def _remembering(self, source: Model, step: Callable[[Model], Model]) -> Model:
+        """Record that this model is `step(source)`, so that the step can be repeated on other builds."""
+        recipe = source._recipe
+        self._recipe = None if recipe is None else lambda arguments: step(recipe(arguments))
+        return self
+
+    def _rebuilt(self, arguments: Mapping[str, Any]) -> Model:
+        return self._recipe(arguments) if arguments and self._recipe else self
+
     def _scope(self) -> Scope:
         parameters = {name: node("param", value=name) for name in self._values}
         return Scope({**self._variables, **parameters}, dict(self._values))
@@ -192,6 +210,7 @@ class Model:
         _checked_name(name, "name")
         if any(name in names for names in taken):
             raise ModelError("that name is taken. Choose another.")
+        self._recipe = None
 
 
 @contextlib.contextmanager

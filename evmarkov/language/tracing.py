@@ -198,11 +198,15 @@ class Scope:
         """One outcome for each option of the longest `ev.choice` seen in the samples. A longer one is a fault later."""
         variables = self._variables()
 
-        @functools.lru_cache(maxsize=1 << 16)
+        latest: dict[tuple[float, ...], list[Outcome]] = {}  # each state is asked about once for every variable
+
         def options(*values: float) -> list[Outcome]:
-            return list(
-                self._listed(function(State({**self.leaves, **{v.name: x for v, x in zip(variables, values)}})))
-            )
+            if len(latest) > 1 << 17:
+                latest.clear()
+            if values not in latest:
+                state = State({**self.leaves, **{v.name: x for v, x in zip(variables, values)}})
+                latest[values] = list(self._listed(function(state)))
+            return latest[values]
 
         def entry(k: int, variable: Variable | None, s: State) -> Any:
             listed = options(*(s[v.name] for v in variables))

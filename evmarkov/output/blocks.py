@@ -9,6 +9,8 @@ from typing import NamedTuple
 from evmarkov.analyses.inspection import Inspection, Splitting
 from evmarkov.analyses.results import Estimate, Result
 from evmarkov.analyses.series import Series
+from evmarkov.analyses.stationary import Stationary
+from evmarkov.analyses.sweep import Sweep
 from evmarkov.compiler.resources import count
 from evmarkov.language.model import Model
 from evmarkov.output.digits import error_text, setting_text, supported
@@ -39,12 +41,17 @@ def blocks(subject: Result | Model) -> Iterator[Block]:
         yield from _series(subject)
     if subject.measures:
         yield _measures(subject.measures)
+    if isinstance(subject, Stationary) and subject.sensitivities:
+        slopes = subject.sensitivities
+        header = ["derivative", *(f"in {parameter}" for parameter in next(iter(slopes.values())))]
+        yield Grid(header, [[name, *map(_value, row.values())] for name, row in slopes.items()])
     if subject.points:
         yield from _points(subject)
 
 
 def _heading(result: Result) -> str:
     parts = [] if result.size is None else [f"{count(result.size)} state{'s' * (result.size != 1)}"]
+    parts += [f"{result.solves} of {len(result.points):,} points solved"] if isinstance(result, Sweep) else []
     parts += [] if isinstance(result, Inspection) else [result.solver, f"{sum(result.seconds.values()):.2g} s"]
     return f"{result.model}: {', '.join(parts)}"
 

@@ -9,8 +9,10 @@ from typing import Any
 import attrs
 
 from evmarkov.analyses.inspection import Inspection
-from evmarkov.analyses.results import Estimate, Result
+from evmarkov.analyses.results import Curve, Estimate, Result
 from evmarkov.analyses.series import Series
+from evmarkov.analyses.stationary import Stationary
+from evmarkov.analyses.sweep import Sweep
 
 SCHEMA = 1
 
@@ -27,6 +29,12 @@ def as_document(result: Result) -> dict[str, Any]:
         document["measures"] = _measures(result.measures)
     if result.points:
         document["points"] = [{"at": _finite(dict(p.at)), "measures": _measures(p.measures)} for p in result.points]
+    if isinstance(result, Curve) and result.axes:
+        document["axes"] = _finite(dict(result.axes))
+    if isinstance(result, Sweep):
+        document["solves"] = result.solves
+    if isinstance(result, Stationary) and result.sensitivities:
+        document["sensitivities"] = {name: _measures(row) for name, row in result.sensitivities.items()}
     if isinstance(result, Series):
         document["series"] = _series(result)
     if isinstance(result, Inspection):

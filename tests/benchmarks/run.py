@@ -9,6 +9,8 @@ import stationary
 BENCHMARKS = {
     "storm": stationary.against_storm,
     "maclaurin": series.maclaurin,
+    "taylor": series.taylor,
+    "sweep": series.sweeps,
     "startup": startup.commands,
 }
 

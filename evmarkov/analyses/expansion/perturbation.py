@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 import scipy.sparse
 
-from evmarkov.analyses.equilibrium import hitting_times
+from evmarkov.analyses.equilibrium import hitting_times, shortened
 from evmarkov.analyses.expansion import jets
 from evmarkov.analyses.limit import Limit, describe_classes
 from evmarkov.analyses.product_form import product_form
@@ -139,11 +139,7 @@ class Centre:
             x[self.likely] = -x.sum()
             return x, 4 * EPSILON * vectors.absolute_sum(x)
         vectors.update(rhs, 1, -rhs.sum(), self.limit)
-        problem, size = attrs.evolve(self.problem, rhs=rhs), vectors.absolute_sum(rhs)
-        if guess is not None:  # a good start need not be improved by the whole factor
-            closeness = vectors.absolute_sum(problem.residual(guess)) / size
-            if 0 < closeness < 1:
-                problem = attrs.evolve(problem, guess=guess, reduction=min(problem.reduction / closeness, 0.1))
+        problem, size = shortened(attrs.evolve(self.problem, rhs=rhs), guess), vectors.absolute_sum(rhs)
         x, complaint = attempt(self.solver, problem)
         left = vectors.absolute_sum(problem.residual(x))
         vectors.update(x, 1, -x.sum(), self.limit)

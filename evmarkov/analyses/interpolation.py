@@ -1,0 +1,59 @@
+"""The stationary vector between the parameter values at which it was solved.
+
+If x_j Q(p_j) = 0 and Q is affine in p, the combination of the x_j with weights y_j has the residual
+sum of y_j (p - p_j) x_j Q1. The weights that sum to 1 and make sum of y_j (p - p_j) x_j least are rational in p, need
+only the angles between the x_j, and find the poles of the true solution. What is left of that sum shows where the fit
+is poor, also at a feature that no solve has touched. Leaving out each solve in turn shows how large an error it means.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from evmarkov.language.evaluation import Array
+
+_BUCKETS = 512
+_NOISE = 1e-14
+_NEIGHBOURS = 4
+_SAFETY = 10
+
+
+class Interpolant:
+    def __init__(self, size: int) -> None:
+        self.nodes = np.empty(0)
+        self._signs = np.random.default_rng(0).choice(np.array([-1, 1], np.int8), size)
+        self._sketches: list[Array] = []
+        self._means: list[Array] = []
+        self._errors: list[Array] = []
+
+    def add(self, node: float, vector: Array, means: Array, errors: Array) -> None:
+        """Take in a solve. A few hundred random sums of its vector keep the angles well enough."""
+        signed = np.append(vector * self._signs, np.zeros(-len(vector) % _BUCKETS))
+        self._sketches.append(signed.reshape(-1, _BUCKETS).sum(axis=0))
+        self.nodes = np.append(self.nodes, node)
+        self._means.append(means)
+        self._errors.append(errors)
+
+    def predict(self, points: Array) -> tuple[Array, Array, Array]:
+        """The weights of the solves, the means and their errors, with a row for each point."""
+        nodes, means = self.nodes, np.array(self._means)
+        angles = np.asarray(np.linalg.qr(np.array(self._sketches).T, mode="r"))
+        weights, left = _fit(angles, nodes, points)
+        if len(nodes) <= _NEIGHBOURS:
+            return weights, weights @ means, np.outer(left, np.full(means.shape[1], 1e100))
+        gains = np.empty(means.shape)
+        for j, others in enumerate(~np.eye(len(nodes), dtype=bool)):
+            without, missed = _fit(angles[:, others], nodes[others], nodes[[j]])
+            gains[j] = abs(without @ means[others] - means[j]) / missed
+        nearest = np.argsort(abs(points[:, None] - nodes), axis=1)[:, :_NEIGHBOURS]
+        inherited = np.sqrt(weights**2 @ np.array(self._errors) ** 2)
+        return weights, weights @ means, _SAFETY * left[:, None] * gains[nearest].max(axis=1) + inherited
+
+
+def _fit(angles: Array, nodes: Array, points: Array) -> tuple[Array, Array]:
+    _, sizes, directions = np.linalg.svd(angles, full_matrices=False)
+    scaled = directions.T / np.hypot(sizes, _NOISE * sizes[0])
+    cauchy = 1 / (points[:, None] - nodes)
+    along = cauchy @ scaled
+    weights = cauchy * (along @ scaled.T)
+    return weights / weights.sum(axis=1, keepdims=True), 1 / np.linalg.norm(along, axis=1)

@@ -1,0 +1,165 @@
+"""Long-run measures over a grid of parameters and arguments of `build`."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+from evmarkov.analyses.line import SHORTEST, Finished, Line
+from evmarkov.analyses.results import Curve, Point, Stopwatch, Tolerance, as_points, missing
+from evmarkov.analyses.subject import model_of
+from evmarkov.analyses.workers import spread, worker_count
+from evmarkov.compiler.chain import Chain
+from evmarkov.compiler.resources import report, resources
+from evmarkov.errors import AccuracyError, EvmarkovError, LimitError, UsageError, unknown_name
+from evmarkov.language.expressions import plain_number
+from evmarkov.language.model import Model, is_list
+from evmarkov.language.parsing import MAX_POINTS
+from evmarkov.solvers.problem import Solver
+from evmarkov.solvers.registry import find_solver
+
+Place = tuple[int, ...]
+
+
+@attrs.frozen(eq=False, kw_only=True, repr=False)
+class Sweep(Curve):
+    """Measures over a grid. `sweep[name]` has one axis for each swept name, and NaN where a point failed."""
+
+    solves: int
+    """How many of the points were solved. The others were interpolated."""
+
+
+class Sweeper:
+    """A sweep under way. `result()` can be taken at any time, also from another thread."""
+
+    def __init__(self, model: Model, over: Mapping[str, Any], solver: str | Solver, tolerance: Tolerance) -> None:
+        self.model, self.solver, self.tolerance = model, find_solver(solver), tolerance
+        self.axes = _axes(model, over)
+        self.structural = [name for name in self.axes if name in model._arguments]
+        self._finished: dict[Place, Finished] = {}
+        self._watch = Stopwatch()
+
+    def at(self, place: Place) -> dict[str, Any]:
+        return {name: values[k] for (name, values), k in zip(self.axes.items(), place)}
+
+    def model_at(self, at: Mapping[str, Any]) -> Model:
+        built = self.model._rebuilt({name: at[name] for name in self.structural})
+        return built.with_parameters(**{name: value for name, value in at.items() if name not in self.structural})
+
+    def run(self, executor: Any = None) -> Sweep:
+        lines = list(self._lines(worker_count(executor)))
+        self._watch.lap("compile")
+        total = math.prod(map(len, self.axes.values()))
+
+        def lost(k: int, error: Exception) -> list[Finished]:
+            failure = AccuracyError(f"Its worker failed: {error!r}")
+            return [lines[k][0].failure(j, failure) for j in range(len(lines[k][1]))]
+
+        stream = spread([line.run for line, _ in lines], executor, lost)
+        while True:
+            report(f"sweeping ({len(self._finished):,} of {total:,} points)", len(self._finished) / total)
+            with resources(progress=lambda *_: None):
+                k, finished = next(stream, (0, None))
+            if finished is None:
+                break
+            self._finished[lines[k][1][finished.index_]] = finished
+        faults = [finished.error for finished in self._finished.values() if finished.error]
+        if len(faults) == total:
+            raise faults[0]
+        return self.result()
+
+    def result(self) -> Sweep:
+        finished = dict(self._finished)
+        unfinished = dict.fromkeys(self.model.measures, missing("failed", "the sweep was interrupted"))
+        sizes = {found.size for found in finished.values()} - {None}
+        methods = [found.method for found in finished.values() if found.method]
+        return Sweep(
+            model=self.model.name,
+            size=sizes.pop() if len(sizes) == 1 else None,
+            solver=", ".join(dict.fromkeys(methods)) or self.solver.name,
+            seconds=dict(self._watch.lap("solve")),
+            points=tuple(
+                Point(self.at(place), finished[place].measures if place in finished else unfinished)
+                for place in np.ndindex(*map(len, self.axes.values()))
+            ),
+            axes=self.axes,
+            solves=len(methods),
+        )
+
+    def _lines(self, workers: int) -> Iterator[tuple[Line, list[Place]]]:
+        """The grid as lines along the parameter with the most values, cut up where workers would be idle."""
+        names, shape = list(self.axes), [len(values) for values in self.axes.values()]
+        single = [k for k, name in enumerate(names) if name not in self.structural and name not in self.model._families]
+        along = max(single, key=shape.__getitem__, default=None)
+        along = along if along is not None and shape[along] >= SHORTEST else None
+        starts = list(itertools.product(*(range(1 if k == along else n) for k, n in enumerate(shape))))
+        for start in starts:
+            places = (
+                [start] if along is None else [(*start[:along], k, *start[along + 1 :]) for k in range(shape[along])]
+            )
+            try:
+                model = self.model._rebuilt({name: self.at(start)[name] for name in self.structural})
+            except EvmarkovError as error:
+                failing = Line(self.model, [], None, self.solver, self.tolerance)
+                self._finished.update((place, failing.failure(0, error)) for place in places)
+                continue
+            length = max(math.ceil(len(places) / math.ceil(workers / len(starts))), SHORTEST)
+            for piece in (places[k : k + length] for k in range(0, len(places), length)):
+                settings = [{n: v for n, v in self.at(place).items() if n not in self.structural} for place in piece]
+                yield Line(model, settings, None if along is None else names[along], self.solver, self.tolerance), piece
+
+
+def _axes(model: Model, over: Mapping[str, Any]) -> dict[str, list[Any]]:
+    if not isinstance(over, Mapping) or not over:
+        raise UsageError(f'A sweep takes names and their values, as in {{"mu": [0.5, 1, 2]}}, but got {over!r}.')
+    known = [*model._arguments, *model.parameter_values, *model._families]
+    axes = {}
+    for name, values in over.items():
+        if name not in known:
+            raise unknown_name("argument of build or parameter", name, known)
+        single = name not in model._arguments and name not in model._families
+        axes[name] = as_points(values, name) if single else _plain(values if is_list(values) else [values])
+        if not axes[name]:
+            raise UsageError(f"{name} is empty. Give at least one value.")
+        if name in model._arguments and model._recipe is None:
+            raise UsageError(
+                f"{name} is an argument of build, but this model was extended after loading, and building it again "
+                "would lose that. Put the extension in a model file of its own."
+            )
+    if math.prod(map(len, axes.values())) > MAX_POINTS:
+        raise LimitError(f"The grid has more than {MAX_POINTS:,} points, the limit on points. Ask for fewer.")
+    return axes
+
+
+def _plain(value: Any) -> Any:
+    number = plain_number(value)
+    return [_plain(entry) for entry in value] if is_list(value) else value if number is None else number
+
+
+def sweep(
+    model: Model | Chain,
+    over: Mapping[str, Any],
+    /,
+    *,
+    solver: str | Solver = "auto",
+    rtol: float = 1e-9,
+    atol: float = 1e-12,
+    executor: Any = None,
+) -> Sweep:
+    """The long-run measures at every combination of the values in `over`, such as {"mu": values, "C": [5, 10]}.
+
+    Along a parameter only some points are solved, and the rest are interpolated to the tolerance. A point that fails
+    is NaN, and the others stand. `executor` is a `concurrent.futures` executor or a Dask client. If the sweep is
+    interrupted, the `KeyboardInterrupt` has the finished points as its `result`.
+    """
+    sweeper = Sweeper(model_of(model), over, solver, Tolerance(rtol, atol))
+    try:
+        return sweeper.run(executor)
+    except KeyboardInterrupt as interrupt:
+        interrupt.result = sweeper.result()  # type: ignore[attr-defined]
+        raise
