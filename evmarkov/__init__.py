@@ -2,13 +2,28 @@
 
 from evmarkov import solvers
 from evmarkov.analyses.inspection import inspect
+from evmarkov.analyses.passage import passage
+from evmarkov.analyses.response import response
 from evmarkov.analyses.series import series
+from evmarkov.analyses.simulation import simulate
 from evmarkov.analyses.stationary import solve
 from evmarkov.analyses.sweep import sweep
+from evmarkov.analyses.transient import transient
 from evmarkov.compiler.chain import Chain
 from evmarkov.compiler.driver import compile
 from evmarkov.compiler.resources import resources
 from evmarkov.errors import AccuracyError, EvmarkovError, LimitError, ModelError, UsageError
+from evmarkov.language.clocks import (
+    arrivals,
+    erlang,
+    hyperexponential,
+    markov_arrivals,
+    mmpp,
+    phase_type,
+    service,
+    slots,
+    two_moment,
+)
 from evmarkov.language.events import choice
 from evmarkov.language.functions import all, any, exp, floor, log, lookup, maximum, minimum, sqrt, where
 from evmarkov.language.loading import load
@@ -26,26 +41,39 @@ __all__ = [
     "UsageError",
     "all",
     "any",
+    "arrivals",
     "choice",
     "compile",
+    "erlang",
     "exp",
     "floor",
+    "hyperexponential",
     "inspect",
     "load",
     "load_result",
     "log",
     "lookup",
+    "markov_arrivals",
     "maximum",
     "mean",
     "minimum",
+    "mmpp",
+    "passage",
+    "phase_type",
     "resources",
+    "response",
     "series",
+    "service",
+    "simulate",
+    "slots",
     "solve",
     "solvers",
     "sqrt",
     "std",
     "sweep",
     "throughput",
+    "transient",
+    "two_moment",
     "variance",
     "where",
 ]

@@ -19,7 +19,7 @@ from evmarkov.solvers.registry import BUILT_IN
 ROOT = Path(__file__).parent.parent
 MODELS = ROOT / "models"
 KITTING = str(MODELS / "kitting.py")
-SOLVERS = list(BUILT_IN)
+SOLVERS = [name for name in BUILT_IN if name != "qbd"]  # those for finite chains
 
 
 def shipped(name, /, **settings):

@@ -8,9 +8,10 @@ import attrs
 import numpy as np
 import scipy.sparse
 
+from evmarkov.analyses.levels import Levels
 from evmarkov.analyses.limit import describe_classes
 from evmarkov.analyses.results import Result, Stopwatch
-from evmarkov.analyses.subject import model_of, prepare
+from evmarkov.analyses.subject import Subject
 from evmarkov.compiler import graphs
 from evmarkov.compiler.algebra import affine_parts, bind
 from evmarkov.compiler.chain import Chain
@@ -50,12 +51,24 @@ class Inspection(Result):
     closed_classes: int | None = None
 
 
-def inspect(model: Model | Chain, /, *, parameter: str | None = None) -> Inspection:
+def inspect(model: Model | Chain, /, *, parameter: str | None = None, symmetry: bool = True) -> Inspection:
     """The size, the closed classes and the structure of a model, and which solver it would get and why."""
-    watch = Stopwatch()
-    chain, _ = prepare(model)
+    watch, subject = Stopwatch(), Subject(model)
+    if subject.table.unbounded:
+        findings = _unbounded(subject)
+        solver, seconds = findings["plan"].partition(",")[0], watch.lap("compile")
+        return Inspection(
+            model=subject.table.name,
+            size=None,
+            solver=solver,
+            seconds=seconds,
+            definition=subject.model,
+            findings=findings,
+            splittings={},
+        )
+    chain = subject.compile(symmetry=symmetry)
     table = chain._table
-    findings = {"storage": _storage(chain)}
+    findings = _features(table) | {"storage": _storage(chain)}
     classes = None
     try:
         members = None if chain._labels is None else chain.closed_classes()
@@ -63,8 +76,6 @@ def inspect(model: Model | Chain, /, *, parameter: str | None = None) -> Inspect
         findings["classes"] = describe_classes(chain, members) if members else "Irreducible: all states communicate."
     except LimitError:
         findings["classes"] = "Not known: the events do not show them, and the matrix is too large to search."
-    for event, reason in table.untraced().items():
-        findings[f"event {event}"] = f"Evaluated state by state, which is slow, since {reason}."
     methods, reason = Auto().plan(chain)
     fallback = f" If that fails: {', '.join(m.name for m in methods[1:])}." if methods[1:] else ""
     too_large = f"Too large to solve: {Auto().refusal(chain)}. Try `series` or `simulate`."
@@ -72,9 +83,10 @@ def inspect(model: Model | Chain, /, *, parameter: str | None = None) -> Inspect
     chosen = [table.parameter(parameter)] if parameter else list(table.values)[:_MOST_PARAMETERS]
     return Inspection(
         model=table.name,
-        size=chain.size,
+        size=chain._full_size,
+        lumped_size=chain.size if table.groups else None,
         solver=methods[0].name if methods else "none",
-        definition=model_of(model),
+        definition=subject.model,
         findings=findings,
         splittings={p.name: _splitting(chain, p, thorough=bool(parameter)) for p in chosen},
         storage=chain.storage,
@@ -83,7 +95,36 @@ def inspect(model: Model | Chain, /, *, parameter: str | None = None) -> Inspect
     )
 
 
+def _features(table: Table) -> dict[str, str]:
+    findings = {
+        f"event {e}": f"Evaluated state by state, which is slow, since {why}." for e, why in table.untraced().items()
+    }
+    if table.discrete:
+        findings["time"] = f"Discrete, with {len(table.moves)} combinations of events in a slot."
+    if table.hidden:
+        findings["phases"] = ", ".join(f"{v.name} in 0..{v.high}" for v in table.variables[-table.hidden :]) + "."
+    if table.groups:
+        findings["symmetry"] = "Interchangeable: " + "; ".join(", ".join(v.name for v in g) for g in table.groups) + "."
+    return findings
+
+
+def _unbounded(subject: Subject) -> dict[str, str]:
+    findings, levels = _features(subject.table), Levels.find(subject)
+    if levels is None:
+        return findings | {"plan": "truncation, grown until the measures settle, since no levels repeat without end."}
+    (rising, falling), name = levels.drifts(), levels.variable.name
+    findings["levels"] = (
+        f"From {name} = {levels.first} on, blocks of {len(levels.blocks[0]):,} states repeat every {levels.height}."
+    )
+    findings["drift"] = (
+        f"Up {rising:.10g} and down {falling:.10g}: {'stable' if rising < falling * (1 - 1e-13) else 'unstable'}."
+    )
+    return findings | {"plan": "qbd, since the levels repeat."}
+
+
 def _storage(chain: Chain) -> str:
+    if chain._table.groups:
+        return "Sparse matrix, over the lumped states."
     if chain.storage == "box":
         return "Box: every combination of values is reachable, so kernels are generated and no matrix is stored."
     obstacle = box_obstacle(chain._table, chain._space, as_shifts(chain._table))
@@ -98,7 +139,7 @@ def _splitting(chain: Chain, parameter: Parameter, *, thorough: bool) -> Splitti
     if layout is not None:
         return Splitting(affine, True, ", ".join(map(str, layout)))
     cycle = _cycle_near_start(table, rates)
-    if cycle is None and chain.size <= (_SORTED if thorough else _SORTED // 20):
+    if cycle is None and not table.groups and chain.size <= (_SORTED if thorough else _SORTED // 20):
         found = graphs.short_cycle(chain._matrix_of(rates))
         if found is None:
             return Splitting(affine, True, "a topological sort of the states")

@@ -16,6 +16,7 @@ _BUCKETS = 512
 _NOISE = 1e-14
 _NEIGHBOURS = 4
 _SAFETY = 10
+_MOST_GAIN = 10  # the latest solve is not yet checked, so a greater improvement by it is not believed
 
 
 class Interpolant:
@@ -41,10 +42,13 @@ class Interpolant:
         weights, left = _fit(angles, nodes, points)
         if len(nodes) <= _NEIGHBOURS:
             return weights, weights @ means, np.outer(left, np.full(means.shape[1], 1e100))
-        gains = np.empty(means.shape)
+        gains, extent = np.empty(means.shape), np.linalg.norm(angles - angles[:, :1], axis=0).max() + 1e-300
         for j, others in enumerate(~np.eye(len(nodes), dtype=bool)):
             without, missed = _fit(angles[:, others], nodes[others], nodes[[j]])
-            gains[j] = abs(without @ means[others] - means[j]) / missed
+            # A mean may happen to fit at this node, so the miss of the whole vector sets a floor.
+            astray = np.linalg.norm(angles[:, others] @ without[0] - angles[:, j]) / extent
+            gains[j] = np.maximum(abs(without[0] @ means[others] - means[j]), astray * np.ptp(means, axis=0)) / missed
+        left = np.maximum(left, _fit(angles[:, :-1], nodes[:-1], points)[1] / _MOST_GAIN)
         nearest = np.argsort(abs(points[:, None] - nodes), axis=1)[:, :_NEIGHBOURS]
         inherited = np.sqrt(weights**2 @ np.array(self._errors) ** 2)
         return weights, weights @ means, _SAFETY * left[:, None] * gains[nearest].max(axis=1) + inherited

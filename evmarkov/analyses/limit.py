@@ -46,7 +46,9 @@ class Limit:
         self.classes = np.unique(labels[seen & (labels >= 0)])
         members = chain.closed_classes()
         self.members = [members[k] for k in self.classes]
-        self.structure = [describe_classes(chain, members)]
+        self.structure = [
+            describe_classes(chain, members) + " States are counted up to symmetry." * bool(chain._table.groups)
+        ]
         for rows in (rows for rows in self.members if len(rows) > 1):
             self.parts.append(
                 (rows, Equilibrium(chain._derived(rates[rows][:, rows], rows), self.solver, self._reduction))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import collections
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -15,7 +16,7 @@ from evmarkov.analyses.limit import Limit, settled
 from evmarkov.analyses.observables import Observables
 from evmarkov.analyses.results import Estimate, Tolerance, missing
 from evmarkov.analyses.stationary import solve
-from evmarkov.analyses.subject import prepare
+from evmarkov.analyses.subject import Subject
 from evmarkov.compiler.chain import Chain
 from evmarkov.compiler.logic import never
 from evmarkov.compiler.resources import available_memory
@@ -38,6 +39,7 @@ class Finished(NamedTuple):
     index_: int
     measures: dict[str, Estimate]
     size: int | None = None
+    lumped_size: int | None = None
     method: str | None = None  # None where the point was interpolated
     error: EvmarkovError | None = None
 
@@ -51,32 +53,38 @@ class Line:
     name: str | None
     solver: Solver
     tolerance: Tolerance
+    symmetry: bool
 
     def run(self) -> Iterator[Finished]:
-        if self.name is None or len(self.settings) < SHORTEST:
+        unbounded = any(v.high == math.inf for v in self.model.state_variables)
+        if self.name is None or len(self.settings) < SHORTEST or unbounded:
             yield from map(self.solve_alone, range(len(self.settings)))
             return
         chains: dict[int, Chain] = {}
         for k, setting in enumerate(self.settings):
             try:
                 base = next(iter(chains.values()), None)
-                chains[k] = (
-                    base.with_parameters(**setting) if base else prepare(self.model.with_parameters(**setting))[0]
-                )
+                chains[k] = base.with_parameters(**setting) if base else self._compile(setting)
             except EvmarkovError as error:
                 yield self.failure(k, error)
         if chains:
             yield from _Fitting(self, chains).run()
 
+    def _compile(self, setting: dict[str, Any]) -> Chain:
+        subject = Subject(self.model.with_parameters(**setting))
+        return subject.compile(symmetry=self.symmetry, varying=[subject.table.parameter(str(self.name))])
+
     def solve_alone(self, k: int) -> Finished:
         try:
             model = self.model.with_parameters(**self.settings[k])
-            result = solve(model, solver=self.solver, rtol=self.tolerance.rtol, atol=self.tolerance.atol)
+            result = solve(
+                model, solver=self.solver, rtol=self.tolerance.rtol, atol=self.tolerance.atol, symmetry=self.symmetry
+            )
         except EvmarkovError as error:
             if not isinstance(error, AccuracyError) or not hasattr(error.result, "measures"):
                 return self.failure(k, error)
             result = error.result
-        return Finished(k, self.tolerance.judged(result.measures), result.size, result.solver)
+        return Finished(k, self.tolerance.judged(result.measures), result.size, result.lumped_size, result.solver)
 
     def failure(self, k: int, error: EvmarkovError) -> Finished:
         kept = ModelError(str(error)) if not isinstance(error, AccuracyError) else None
@@ -91,6 +99,7 @@ class _Fitting:
     def __init__(self, line: Line, chains: dict[int, Chain]) -> None:
         self.line, self.chains = line, chains
         self.first = next(iter(chains.values()))
+        self.sizes = self.first._full_size, self.first.size if self.first._table.groups else None
         self.parameter = self.first._table.parameter(str(line.name))
         self.observables = Observables(self.first._table)
         self.centres: dict[Parameter, float] = {}  # one set for the whole line, so that the means can be combined
@@ -144,7 +153,7 @@ class _Fitting:
             estimates = self.observables.estimates(means[j], errors[j], values)
             if not tolerance.worst(estimates)[0] <= 1:
                 return [], j
-            accepted.append(Finished(pending[j], estimates, self.first.size))
+            accepted.append(Finished(pending[j], estimates, *self.sizes))
         return accepted, None
 
     def _solve(self, k: int, guess: Array | None) -> tuple[Finished, tuple[Array, Array, Array] | None]:
@@ -155,7 +164,7 @@ class _Fitting:
             solved = settled(limit, self.observables, aim, tolerance)
         except AccuracyError as error:
             return self.line.failure(k, error), None
-        finished = Finished(k, tolerance.judged(solved.estimates), chain.size, limit.method)
+        finished = Finished(k, tolerance.judged(solved.estimates), *self.sizes, limit.method)
         if solved.trouble is not None:
             return finished, None
         self.centres = self.centres or {centre: solved.values[centre] for centre in self.observables.centres}

@@ -10,6 +10,7 @@ import numpy as np
 from evmarkov.analyses.results import Estimate, missing
 from evmarkov.compiler.algebra import bind, separate, simplify
 from evmarkov.compiler.spaces import Space
+from evmarkov.compiler.symmetry import orbit, symmetrised
 from evmarkov.compiler.table import State, Table
 from evmarkov.language import intervals
 from evmarkov.language.evaluation import Array, evaluate, evaluate_all, own_fault
@@ -30,7 +31,7 @@ class Observables:
         self.table = table
         self.measures = table.measures if measures is None else measures
         self.centres: dict[Parameter, Expression] = {}
-        self._spreads: list[tuple[Parameter, Expression, Expression]] = []
+        self._spreads: dict[Expression, tuple[Parameter, Expression, Expression]] = {}
         self._leaves: dict[Expression, Expression] = {}
         found = walk(*self.measures.values(), stop=lambda n: n.op in STATISTICS)
         self.statistics = {n: self._formula(n) for n in found if n.op in STATISTICS}
@@ -46,18 +47,19 @@ class Observables:
         if len(terms) != 1 or "var" in next(iter(terms)).uses:
             return self._mean(f * f) - self._mean(f) ** 2
         ((factor, f),) = terms.items()
-        centre = node("param", value=f"\0centre{len(self.centres)}")  # no user can choose this name
-        self.centres[centre] = f
-        first, second = self._leaf(f - centre), self._leaf((f - centre) ** 2)
-        self._spreads.append((centre, first, second))
-        spread = second - first**2
+        f = orbit(f, self.table.groups)[0] if self.table.groups else f  # interchangeable variables share the work
+        if f not in self._spreads:
+            centre = node("param", value=f"\0centre{len(self.centres)}")  # no user can choose this name
+            self.centres[centre] = f
+            self._spreads[f] = centre, self._leaf(f - centre), self._leaf((f - centre) ** 2)
+        spread = self._spreads[f][2] - self._spreads[f][1] ** 2
         return spread if factor is ONE else factor**2 * spread
 
     def _mean(self, f: Expression) -> Expression:
         return total(self._leaf(a * b) if "var" in a.uses else a * self._leaf(b) for a, b in separate(f).items())
 
     def _leaf(self, f: Expression) -> Expression:
-        f = simplify(f)
+        f = symmetrised(simplify(f), self.table.groups)
         return self._leaves.setdefault(f, node("mean", (f,))) if "var" in f.uses or "param" in f.uses else f
 
     def values(self, near: State, table: Table | None = None) -> dict[Parameter, float]:
@@ -71,7 +73,7 @@ class Observables:
     ) -> tuple[Array, Array]:
         """The means and their errors about other centres."""
         means, errors, place = means.copy(), errors.copy(), {leaf: k for k, leaf in enumerate(self.leaves)}
-        for centre, first, second in self._spreads:
+        for centre, first, second in self._spreads.values():
             step, i, j = old[centre] - new[centre], place[first], place[second]
             means[j] += step * (2 * means[i] + step)
             means[i] += step

@@ -12,8 +12,7 @@ import attrs
 import numpy as np
 
 from evmarkov.errors import LimitError, UsageError, unknown_name
-from evmarkov.language.expressions import plain_number
-from evmarkov.language.model import is_list
+from evmarkov.language.expressions import is_list, plain_number
 from evmarkov.language.parsing import MAX_POINTS
 
 
@@ -98,6 +97,8 @@ class Result:
     model: str
     size: int | None
     """The number of states, or None where they were not counted."""
+    lumped_size: int | None = None
+    """The number of classes of states that were solved for, where symmetry was used."""
     solver: str
     seconds: Mapping[str, float]
     notes: tuple[str, ...] = ()

@@ -14,7 +14,7 @@ from numpy.polynomial.polynomial import polyval
 from evmarkov.analyses.expansion import jets
 from evmarkov.analyses.expansion import radius as radii
 from evmarkov.analyses.expansion.coefficients import Coefficients, measure_series
-from evmarkov.analyses.expansion.maclaurin import maclaurin
+from evmarkov.analyses.expansion.maclaurin import maclaurin, window_size
 from evmarkov.analyses.expansion.perturbation import Centre
 from evmarkov.analyses.expansion.summation import Summation
 from evmarkov.analyses.expansion.taylor import shifted, taylor
@@ -32,18 +32,21 @@ from evmarkov.analyses.results import (
     missing,
     whole_number,
 )
-from evmarkov.analyses.subject import prepare_at
+from evmarkov.analyses.subject import Subject, subject_at
 from evmarkov.compiler.chain import Chain
+from evmarkov.compiler.driver import as_box
+from evmarkov.compiler.symmetry import lumped, lumped_volume
 from evmarkov.errors import AccuracyError, LimitError, ModelError, UsageError, unknown_name
 from evmarkov.language.evaluation import Array, evaluate
-from evmarkov.language.expressions import Parameter, substitute
-from evmarkov.language.model import Model, is_list
+from evmarkov.language.expressions import Parameter, is_list, substitute
+from evmarkov.language.model import Model
 from evmarkov.solvers.auto import Auto
 from evmarkov.solvers.problem import Solver
 from evmarkov.solvers.registry import find_solver
 
 METHODS = ("auto", "polynomial", "pade")
 
+_BOX_GAIN = 100  # a state of a window costs about this much less than one of a lumped chain
 _CHECKED = 300  # in a chain of up to this many states, a solve costs too little not to check each value by one
 
 
@@ -162,6 +165,7 @@ def series(
     solver: str | Solver = "auto",
     radius: bool = False,
     start: Series | None = None,
+    symmetry: bool = True,
 ) -> Series:
     """Expand every measure in one parameter, around a centre at which the chain has one closed class.
 
@@ -172,7 +176,8 @@ def series(
     if order > MAX_ORDER:
         raise LimitError(f"order is {order:,}, but the limit on the order of a series is {MAX_ORDER:,}.")
     (center,) = as_points([center], "center")
-    chain, variable = prepare_at(model, parameter, center)
+    subject, variable = subject_at(model, parameter, center)
+    chain = _compiled(subject, variable, order, symmetry and not radius)
     _require_smooth(chain, variable)
     observables = Observables(chain._table)
     watch.lap("compile")
@@ -197,7 +202,8 @@ def series(
     }
     return Series(
         model=chain._table.name,
-        size=chain.size,
+        size=chain._full_size,
+        lumped_size=chain.size if chain._table.groups else None,
         solver=terms.solver,
         notes=terms.notes,
         parameter=variable.name,
@@ -216,6 +222,22 @@ def series(
     )
 
 
+def _compiled(subject: Subject, parameter: Parameter, order: int, symmetry: bool) -> Chain:
+    """Lumped where there is symmetry, unless sweeping a window of the whole box costs less."""
+    table = (
+        lumped(subject.table, [parameter])
+        if symmetry and not subject.chain and not subject.table.unbounded
+        else subject.table
+    )
+    if not table.groups:
+        return subject.compile()
+    box = as_box(subject.table)
+    window = None if box is None else window_size(Chain(subject.table, box, subject.model), parameter, order)
+    return subject.compile(
+        symmetry=window is None or window > _BOX_GAIN * lumped_volume(table, table.groups), varying=[parameter]
+    )
+
+
 def _require_smooth(chain: Chain, parameter: Parameter) -> None:
     for move in chain._table.moves:
         if not jets.is_smooth(move.rate, parameter):
@@ -229,10 +251,10 @@ def _earlier_terms(start: Series | None, chain: Chain, parameter: Parameter, cen
     """The vectors of an earlier expansion, if they can be had and this centre lies within its radius."""
     if start is None:
         return []
-    if not isinstance(start, Series) or start.parameter != parameter.name or start.size != chain.size:
+    if not isinstance(start, Series) or start.parameter != parameter.name or start.size != chain._full_size:
         raise UsageError("start must be a series of the same model in the same parameter.")
     terms = start._terms
-    if not abs(center - start.center) < start.radius:
+    if not abs(center - start.center) < start.radius or start._chain.size != chain.size:
         return []
     if terms.vectors is None and terms.triangular:
         terms = taylor(Centre(start._chain, Auto()), start._observables, parameter, terms.order)

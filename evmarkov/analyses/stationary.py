@@ -9,19 +9,25 @@ from typing import Any
 import attrs
 import numpy as np
 
-from evmarkov.analyses.equilibrium import Approximation
-from evmarkov.analyses.limit import Limit, measure, settled
+from evmarkov.analyses.geometric import Geometric
+from evmarkov.analyses.laws import Finite, Law
+from evmarkov.analyses.levels import Levels
+from evmarkov.analyses.limit import Limit, settled
 from evmarkov.analyses.observables import Observables
 from evmarkov.analyses.results import Estimate, Result, Stopwatch, Tolerance
 from evmarkov.analyses.sensitivity import sensitivities
-from evmarkov.analyses.subject import prepare
-from evmarkov.compiler import faults
+from evmarkov.analyses.subject import Subject
+from evmarkov.analyses.truncation import Attempt, until_settled
 from evmarkov.compiler.chain import Chain
-from evmarkov.errors import AccuracyError, UsageError
+from evmarkov.errors import AccuracyError, LimitError, UsageError
 from evmarkov.language.evaluation import Array
+from evmarkov.language.events import Event, name_of
+from evmarkov.language.expressions import ONE, Expression, substitute, walk
+from evmarkov.language.measures import mean
 from evmarkov.language.model import Model
 from evmarkov.solvers.auto import Auto
 from evmarkov.solvers.problem import Solver
+from evmarkov.solvers.qbd import Qbd
 from evmarkov.solvers.registry import find_solver
 
 
@@ -29,53 +35,85 @@ from evmarkov.solvers.registry import find_solver
 class Stationary(Result):
     """The long-run measures, and the distribution behind them."""
 
-    sensitivities: Mapping[str, Mapping[str, Estimate]]
+    sensitivities: Mapping[str, Mapping[str, Estimate]] = attrs.Factory(dict)
     """By measure and then by parameter, if they were asked for."""
-    _chain: Chain
-    _found: Approximation
+    _model: Model = attrs.field(alias="definition")
+    _law: Law
+    _phases: bool
+    _weight: Expression = ONE  # how much each state counts, beside its probability
 
-    @functools.cached_property
-    def _sorted(self) -> tuple[Array, Array]:
-        states = self._chain.states
-        order = np.lexsort([np.zeros(len(states)), *states.T[::-1]])
-        return states[order], self._found.vector[order]
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """The names of the columns of `states`."""
+        table = self._law.table
+        return tuple(v.name for v in (table.variables if self._phases else table.visible))
 
     @property
     def states(self) -> Array:
-        """The states, one row each, in lexicographic order."""
-        return self._sorted[0]
+        """The states, one row each, in lexicographic order. Raises where they are infinite or too many."""
+        return self._listing[0]
 
     @property
     def distribution(self) -> Array:
         """The probability of each row of `states`."""
-        return self._sorted[1]
+        return self._listing[1]
+
+    @property
+    def R(self) -> Array:
+        """The rate matrix of a `qbd` solution: the probabilities of a block of levels times R are the next block's."""
+        if not isinstance(self._law, Geometric):
+            raise UsageError(f"Only a qbd solution has a matrix R, and this one is by {self.solver}.")
+        return self._law.R.copy()
+
+    def marginal(self, variable: str, /) -> Array:
+        """The probability of each value of one variable from its lower bound up, as far as any is left."""
+        return self._normalised(self._law.marginal(self._law.table.variable(variable), self._weight))
+
+    def mean(self, expression: Any, /) -> float:
+        """The value of anything that `Model.measure` accepts."""
+        (found,) = self._estimates({"mean": self._model._as_measure(expression)}).values()
+        if found.status == "failed":
+            raise AccuracyError(f"The mean of `{expression}` could not be computed: {found.reason}.")
+        return found.value
+
+    def seen_by(self, event: str | Event, /) -> Stationary:
+        """The same result for the states in which an event fires, just before it does. As an array, its distribution."""
+        table, name = self._law.table, name_of(event)
+        if table.discrete:
+            raise UsageError("seen_by does not apply in discrete time, where an event sees what earlier ones left.")
+        flow = table.frequency(name)
+        if not self._law.estimates({name: mean(flow)})[name].value > 0:
+            raise UsageError(f"{name!r} does not fire in the long run, so it sees nothing. Choose another event.")
+        seen = attrs.evolve(self, model=f"{table.name}, seen by {name}", weight=flow, sensitivities={})
+        return attrs.evolve(seen, measures=seen._estimates(table.measures))
 
     def derivative(self, measure: str, parameter: str, /) -> float:
         """The derivative of a measure in a parameter. Needs `solve(..., sensitivity=True)`."""
         if not self.sensitivities:
             raise UsageError("This result has no derivatives. Solve with sensitivity=True.")
         self[measure]
-        return self.sensitivities[measure][self._chain._table.parameter(parameter).name].value
+        return self.sensitivities[measure][self._law.table.parameter(parameter).name].value
 
-    @property
-    def _model(self) -> Model:
-        return self._chain._model
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
+        return np.array(self.distribution, dtype)
 
-    def marginal(self, variable: str, /) -> Array:
-        """The probability of each value of one variable, from its lower bound up."""
-        v, space = self._chain._table.variable(variable), self._chain._space
-        parts = (
-            np.bincount(space.columns([v], rows)[v].astype(int) - v.low, self._found.vector[rows], v.high - v.low + 1)
-            for rows in space.chunks()
-        )
-        return functools.reduce(np.add, parts)
+    @functools.cached_property
+    def _listing(self) -> tuple[Array, Array]:
+        if not isinstance(self._law, Finite) or self.size is None:
+            raise LimitError("This model has infinitely many states, which cannot be listed. Use `marginal` or `mean`.")
+        states, shares = self._law.listing(len(self.variables), self._weight)
+        return states, self._normalised(shares)
 
-    def mean(self, expression: Any, /) -> float:
-        """The value of anything that `Model.measure` accepts."""
-        chain = self._chain
-        definition = chain._model._as_measure(expression)
-        attrs.evolve(chain._table, faults=tuple(faults.measure_faults("mean", definition))).check(chain._space.find)
-        return measure(chain, Observables(chain._table, {"": definition}), self._found).estimates[""].value
+    def _normalised(self, shares: Array) -> Array:
+        return shares if self._weight is ONE else shares / shares.sum()
+
+    def _estimates(self, measures: Mapping[str, Expression]) -> dict[str, Estimate]:
+        def seen(f: Expression) -> Expression:
+            return mean(f * self._weight) / mean(self._weight)
+
+        forms = {"mean": seen, "variance": lambda f: abs(seen(f * f) - seen(f) ** 2)} if self._weight is not ONE else {}
+        weighted = {part: forms[part.op](part.args[0]) for part in walk(*measures.values()) if part.op in forms}
+        return self._law.estimates({name: substitute(measure, weighted) for name, measure in measures.items()})
 
 
 def solve(
@@ -87,32 +125,86 @@ def solve(
     atol: float = 1e-12,
     initial: Any = None,
     sensitivity: bool = False,
+    symmetry: bool = True,
+    phases: bool = False,
 ) -> Stationary:
     """The long-run value of each measure, with `error <= atol + rtol * abs(value)`.
 
-    Raises `AccuracyError`, with the best result attached, where that cannot be had. `initial` matters only to a chain
-    with several closed classes: a state such as {"x1": 3}, a list of (probability, state), or a vector.
-    With `sensitivity`, the result also has the derivative of each measure in each parameter.
+    Raises `AccuracyError`, with the best result attached, where that cannot be had.
+
+    initial: matters only with several closed classes. A state such as {"x1": 3}, a list of (probability, state), or a
+        vector over the chain's states.
+    sensitivity: also find the derivative of each measure in each parameter.
+    symmetry: lump interchangeable variables.
+    phases: show the phases of clocks, as columns of `states` and as measures.
     """
     tolerance, method, watch = Tolerance(rtol, atol), find_solver(solver), Stopwatch()
-    chain, start = prepare(model, initial)
-    watch.lap("compile")
-    limit = Limit(chain, start, method, rtol)
-    solved = settled(limit, Observables(chain._table), tolerance)
-    slopes = sensitivities(chain, method, solved.found.vector) if sensitivity and solved.trouble is None else {}
-    result = Stationary(
-        model=chain._table.name,
-        size=chain.size,
-        solver=limit.method,
-        seconds=watch.lap("solve"),
-        notes=limit.notes,
-        measures=solved.estimates,
-        sensitivities=slopes,
-        chain=chain,
-        found=solved.found,
+    subject = Subject(model, initial)
+    if phases:
+        hidden = subject.table.variables[len(subject.table.visible) :]
+        shown = {f"{v.name}={k}": mean(v == k) for v in hidden for k in range(v.high + 1)}
+        subject.table = attrs.evolve(subject.table, measures={**subject.table.measures, **shown})
+    fields, trouble = _geometric(subject, method, watch, wanted=not sensitivity) or _by_vector(
+        subject, method, tolerance, watch, sensitivity=sensitivity, symmetry=symmetry and not sensitivity
     )
-    if solved.trouble is not None:
-        cure = "Loosen rtol and atol" + ("." if isinstance(method, Auto) else ", or try the solver auto.")
-        message = f"{solved.trouble} With {limit.method}, {tolerance.shortfall(solved.estimates)}. {cure}"
+    result = Stationary(**fields, seconds=watch.lap("solve"), definition=subject.model, phases=phases)
+    if tolerance.worst(result.measures)[0] > 1:
+        cure = "Loosen rtol and atol" + ("." if isinstance(method, Auto | Qbd) else ", or try the solver auto.")
+        message = f"{trouble} With {result.solver}, {tolerance.shortfall(result.measures)}. {cure}"
         raise AccuracyError(message.strip(), result)
     return result
+
+
+def _geometric(
+    subject: Subject, method: Solver, watch: Stopwatch, *, wanted: bool
+) -> tuple[dict[str, Any], str] | None:
+    """The solution by `qbd`, if that applies and is asked for. An unstable model is refused whatever the solver."""
+    levels = Levels.find(subject)
+    watch.lap("compile")
+    drifts = None if levels is None else levels.require_stable()
+    if levels is not None and drifts is not None and drifts[1] and wanted and isinstance(method, Auto | Qbd):
+        try:
+            law = Geometric(subject.table, levels, drifts)
+        except AccuracyError:
+            if isinstance(method, Qbd):
+                raise
+        else:
+            if law.classes == 1:  # the chance of each class is not what the lowest levels alone suggest
+                measures = law.estimates(subject.table.measures)
+                return {
+                    "model": subject.table.name,
+                    "size": None,
+                    "solver": "qbd",
+                    "measures": measures,
+                    "law": law,
+                }, ""
+    if isinstance(method, Qbd):
+        raise UsageError(
+            "qbd takes a model with one unbounded variable, which no rate or condition depends on at high levels, and "
+            "gives no sensitivities. Use the solver auto."
+        )
+    return None
+
+
+def _by_vector(
+    subject: Subject, method: Solver, tolerance: Tolerance, watch: Stopwatch, *, sensitivity: bool, symmetry: bool
+) -> tuple[dict[str, Any], str]:
+    # With a truncation, half of the tolerance is kept for its effect.
+    aim = Tolerance(tolerance.rtol / 4, tolerance.atol / 4) if subject.table.unbounded else tolerance
+
+    def run(chain: Chain) -> Attempt:
+        watch.lap("compile")
+        limit = Limit(chain, subject.start(chain), method, tolerance.rtol)
+        solved = settled(limit, Observables(chain._table), aim)
+        slopes = sensitivities(chain, method, solved.found.vector) if sensitivity and solved.trouble is None else {}
+        watch.lap("solve")
+        groups = [solved.estimates, *(slopes[name] for name in subject.table.measures if slopes)]
+        return Attempt(chain, groups, limit.method, limit.notes, solved, solved.found.vector, judged=1)
+
+    found = until_settled(subject, run, tolerance, symmetry=symmetry)
+    return {
+        **found.heading(),
+        "measures": found.groups[0],
+        "sensitivities": dict(zip(subject.table.measures, found.groups[1:])),
+        "law": Finite(subject.table, found.chain, found.extra.found),
+    }, found.extra.trouble or ""

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import attrs
@@ -11,71 +12,98 @@ import numpy as np
 
 from evmarkov.compiler.chain import Chain
 from evmarkov.compiler.driver import build, compile
+from evmarkov.compiler.faults import no_value
 from evmarkov.compiler.lowering import lower
+from evmarkov.compiler.symmetry import lumped
 from evmarkov.compiler.table import State, Table
-from evmarkov.errors import UsageError, unknown_name
-from evmarkov.language.expressions import Parameter, plain_number
-from evmarkov.language.model import Model, is_list
+from evmarkov.errors import ModelError, UsageError, unknown_name
+from evmarkov.language.expressions import STATISTICS, TRUE, Expression, Parameter, is_list, plain_number
+from evmarkov.language.model import Model
+from evmarkov.language.parsing import parse_expression
 
 Start = Mapping[int, float]  # probabilities by state number
 
 
-def checked(subject: Any) -> Model | Chain:
+def model_of(subject: Model | Chain) -> Model:
     if not isinstance(subject, Model | Chain):
         raise UsageError(f"Expected a Model or a Chain, but got {subject!r}. For a file, call ev.load(path) first.")
-    return subject
-
-
-def model_of(subject: Model | Chain) -> Model:
-    subject = checked(subject)
     return subject._model if isinstance(subject, Chain) else subject
 
 
-def prepare(subject: Model | Chain, initial: Any = None) -> tuple[Chain, Start]:
+class Subject:
     """`initial` is a state such as {"x1": 3}, a list of (probability, state), or a vector over the chain's states."""
-    subject = checked(subject)
-    if _is_vector(initial):
-        chain = subject if isinstance(subject, Chain) else compile(subject)
-        return chain, _vector_start(chain, np.asarray(initial, float))
-    if isinstance(subject, Chain):
-        chain, start = subject, read_start(subject._table, initial)
-    else:
-        table = lower(subject)
-        start = read_start(table, initial)
-        chain = build(attrs.evolve(table, start=start), subject.copy())
-    numbered = {}
-    for state, probability in start.items():
-        if (number := chain._space.index(state)) is None:
-            raise UsageError(
-                f"The start {chain._table.describe(state)} is not among this chain's states. "
-                "Pass the model instead of the compiled chain, so that the states are found from there."
+
+    def __init__(self, given: Model | Chain, initial: Any = None) -> None:
+        self.model = model_of(given).copy()
+        self.chain = given if isinstance(given, Chain) else compile(given) if _is_vector(initial) else None
+        table = self.chain._table if self.chain else lower(self.model)
+        if initial is not None:
+            start = (
+                _vector_start(self.chain, initial) if self.chain and _is_vector(initial) else read_start(table, initial)
             )
-        numbered[number] = probability
-    return chain, numbered
+            table = attrs.evolve(table, start=start, start_formulas={})
+        self.table = table
+
+    def changed(self, table: Table) -> Subject:
+        twin = copy.copy(self)
+        twin.table, twin.chain = table, None
+        return twin
+
+    def movable(self) -> Table:
+        """The table, for an analysis that needs events."""
+        if self.chain is not None and self.chain._is_matrix:
+            raise UsageError("This chain was made from a matrix, and has no events. Pass a model.")
+        return self.table
+
+    def compile(self, *, symmetry: bool = False, varying: Collection[Parameter] = ()) -> Chain:
+        """With `symmetry`, lumped in a way that holds for all values of the `varying` parameters."""
+        if self.chain is not None:
+            return self.chain
+        return build(lumped(self.table, varying) if symmetry else self.table, self.model)
+
+    def start(self, chain: Chain) -> Start:
+        return (chain._with_table(self.table) if chain is self.chain else chain)._start()
+
+    def condition(self, given: Any, what: str) -> Expression:
+        """A condition on the state, as an expression or as a function."""
+        if isinstance(given, str):
+            given = parse_expression(given, self.model)
+        try:
+            condition = self.model._scope().expression(given, condition=True)
+        except ModelError as error:
+            raise UsageError(f"{what}: {error}") from None
+        if condition.uses & STATISTICS:
+            raise UsageError(f"{what} is `{condition}`, but takes a condition on the state, not on measures.")
+        fault = no_value(what, condition, TRUE)
+        self.table = attrs.evolve(self.table, faults=(*self.table.faults, fault))
+        if self.chain is not None:
+            attrs.evolve(self.table, faults=(fault,)).check(self.chain._space.find)
+        return condition
 
 
-def prepare_at(subject: Model | Chain, name: str, value: float) -> tuple[Chain, Parameter]:
-    """The chain at one value of a parameter, and that parameter."""
-    model = model_of(subject)
-    name = name.name if isinstance(name, Parameter) else name
+def subject_at(given: Model | Chain, name: str | Parameter, value: float) -> tuple[Subject, Parameter]:
+    """The subject at one value of a parameter, and that parameter."""
+    model, name = model_of(given), name.name if isinstance(name, Parameter) else name
     if name not in model.parameter_values:
         raise unknown_name("parameter", name, model.parameter_values)
-    chain, _ = prepare(subject.with_parameters(**{name: value}))
-    return chain, chain._table.parameter(name)
+    subject = Subject(given.with_parameters(**{name: value}))
+    return subject, subject.table.parameter(name)
 
 
 def _is_vector(initial: Any) -> bool:
     return is_list(initial) and all(plain_number(entry) is not None for entry in list(initial)[:1])
 
 
-def _vector_start(chain: Chain, vector: Any) -> Start:
+def _vector_start(chain: Chain, initial: Any) -> Mapping[State, float]:
+    vector = np.asarray(initial, float)
     if vector.shape != (chain.size,):
         raise UsageError(
             f"initial has {vector.size:,} entries, but the chain has {chain.size:,} states. "
             'Give a probability for each, or name a state, as in {"x": 3}.'
         )
     rows = np.flatnonzero(_probabilities(vector))
-    return dict(zip(rows.tolist(), (vector[rows] / vector.sum()).tolist()))
+    states = np.column_stack(list(chain._space.columns(chain._table.variables, rows).values()))
+    return dict(zip(map(tuple, states.tolist()), (vector[rows] / vector.sum()).tolist()))
 
 
 def _probabilities(vector: Any) -> Any:

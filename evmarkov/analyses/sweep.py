@@ -12,13 +12,14 @@ import numpy as np
 
 from evmarkov.analyses.line import SHORTEST, Finished, Line
 from evmarkov.analyses.results import Curve, Point, Stopwatch, Tolerance, as_points, missing
+from evmarkov.analyses.simulation import simulate
 from evmarkov.analyses.subject import model_of
 from evmarkov.analyses.workers import spread, worker_count
 from evmarkov.compiler.chain import Chain
 from evmarkov.compiler.resources import report, resources
 from evmarkov.errors import AccuracyError, EvmarkovError, LimitError, UsageError, unknown_name
-from evmarkov.language.expressions import plain_number
-from evmarkov.language.model import Model, is_list
+from evmarkov.language.expressions import is_list, plain_number
+from evmarkov.language.model import Model
 from evmarkov.language.parsing import MAX_POINTS
 from evmarkov.solvers.problem import Solver
 from evmarkov.solvers.registry import find_solver
@@ -37,8 +38,11 @@ class Sweep(Curve):
 class Sweeper:
     """A sweep under way. `result()` can be taken at any time, also from another thread."""
 
-    def __init__(self, model: Model, over: Mapping[str, Any], solver: str | Solver, tolerance: Tolerance) -> None:
+    def __init__(
+        self, model: Model, over: Mapping[str, Any], solver: str | Solver, tolerance: Tolerance, symmetry: bool
+    ) -> None:
         self.model, self.solver, self.tolerance = model, find_solver(solver), tolerance
+        self.symmetry = symmetry
         self.axes = _axes(model, over)
         self.structural = [name for name in self.axes if name in model._arguments]
         self._finished: dict[Place, Finished] = {}
@@ -76,11 +80,13 @@ class Sweeper:
     def result(self) -> Sweep:
         finished = dict(self._finished)
         unfinished = dict.fromkeys(self.model.measures, missing("failed", "the sweep was interrupted"))
-        sizes = {found.size for found in finished.values()} - {None}
+        sizes = {(found.size, found.lumped_size) for found in finished.values() if found.size}
+        size, lumped_size = sizes.pop() if len(sizes) == 1 else (None, None)
         methods = [found.method for found in finished.values() if found.method]
         return Sweep(
             model=self.model.name,
-            size=sizes.pop() if len(sizes) == 1 else None,
+            size=size,
+            lumped_size=lumped_size,
             solver=", ".join(dict.fromkeys(methods)) or self.solver.name,
             seconds=dict(self._watch.lap("solve")),
             points=tuple(
@@ -105,13 +111,37 @@ class Sweeper:
             try:
                 model = self.model._rebuilt({name: self.at(start)[name] for name in self.structural})
             except EvmarkovError as error:
-                failing = Line(self.model, [], None, self.solver, self.tolerance)
+                failing = Line(self.model, [], None, self.solver, self.tolerance, self.symmetry)
                 self._finished.update((place, failing.failure(0, error)) for place in places)
                 continue
             length = max(math.ceil(len(places) / math.ceil(workers / len(starts))), SHORTEST)
             for piece in (places[k : k + length] for k in range(0, len(places), length)):
                 settings = [{n: v for n, v in self.at(place).items() if n not in self.structural} for place in piece]
-                yield Line(model, settings, None if along is None else names[along], self.solver, self.tolerance), piece
+                yield (
+                    Line(
+                        model,
+                        settings,
+                        None if along is None else names[along],
+                        self.solver,
+                        self.tolerance,
+                        self.symmetry,
+                    ),
+                    piece,
+                )
+
+
+def simulated_points(sweeper: Sweeper, result: Sweep, events: int, executor: Any) -> list[Point]:
+    """Simulations at about ten of the values of the longest axis, to draw beside the curves."""
+    longest = max(result.axes, key=lambda name: len(result.axes[name]))
+    values = result.axes[longest]
+    chosen = [values[k] for k in np.linspace(0, len(values) - 1, 11).round().astype(int)]
+    solved = (
+        p for p in result.points if p.at[longest] in chosen and all(e.status != "failed" for e in p.measures.values())
+    )
+    return [
+        Point(p.at, simulate(sweeper.model_at(p.at), events=events, seed=k, executor=executor).measures)
+        for k, p in enumerate(solved)
+    ]
 
 
 def _axes(model: Model, over: Mapping[str, Any]) -> dict[str, list[Any]]:
@@ -149,6 +179,7 @@ def sweep(
     solver: str | Solver = "auto",
     rtol: float = 1e-9,
     atol: float = 1e-12,
+    symmetry: bool = True,
     executor: Any = None,
 ) -> Sweep:
     """The long-run measures at every combination of the values in `over`, such as {"mu": values, "C": [5, 10]}.
@@ -157,7 +188,7 @@ def sweep(
     is NaN, and the others stand. `executor` is a `concurrent.futures` executor or a Dask client. If the sweep is
     interrupted, the `KeyboardInterrupt` has the finished points as its `result`.
     """
-    sweeper = Sweeper(model_of(model), over, solver, Tolerance(rtol, atol))
+    sweeper = Sweeper(model_of(model), over, solver, Tolerance(rtol, atol), symmetry)
     try:
         return sweeper.run(executor)
     except KeyboardInterrupt as interrupt:

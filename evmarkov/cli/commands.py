@@ -11,15 +11,19 @@ import click
 import evmarkov as ev
 from evmarkov.analyses.results import Result, Tolerance
 from evmarkov.analyses.series import METHODS
-from evmarkov.analyses.sweep import Sweeper
+from evmarkov.analyses.sweep import Sweeper, simulated_points
 from evmarkov.cli.options import (
     NUMBER,
     VALUES,
     Job,
     analysis,
     assignments,
+    distribution_options,
     output_options,
     solver_option,
+    start_option,
+    state_option,
+    symmetry_option,
     tolerances,
     worker_options,
 )
@@ -48,6 +52,9 @@ def evmarkov() -> None:
 @solver_option
 @tolerances()
 @click.option("--sensitivity", is_flag=True, help="Also give the derivative of each measure in each parameter.")
+@click.option("--phases", is_flag=True, help="Also give the probability of each phase of each clock.")
+@start_option
+@symmetry_option
 @output_options
 def solve(job: Job, **options: Any) -> Result:
     """Long-run measures, each with its error.
@@ -62,6 +69,7 @@ def solve(job: Job, **options: Any) -> Result:
 @evmarkov.command()
 @analysis
 @click.option("--parameter", metavar="NAME", help="Look for a triangular order for this parameter alone.")
+@symmetry_option
 def inspect(job: Job, **options: Any) -> Result:
     """The event table, the size, the structure found, and the plan.
 
@@ -83,6 +91,7 @@ def inspect(job: Job, **options: Any) -> Result:
 @solver_option
 @tolerances(1e-6)
 @click.option("--orders", type=VALUES, help="The partial sums that --plot draws.")
+@symmetry_option
 @output_options
 def series(
     job: Job,
@@ -116,19 +125,120 @@ def series(
 )  # fmt: skip
 @solver_option
 @tolerances()
+@click.option(
+    "--simulate",
+    "events",
+    type=NUMBER,
+    metavar="EVENTS",
+    help="Add simulated points to --plot, of so many events each.",
+)
+@symmetry_option
 @worker_options
 @output_options
-def sweep(job: Job, over: dict[str, list[Any]], solver: str, rtol: float, atol: float, **workers: Any) -> Result:
+def sweep(
+    job: Job,
+    over: dict[str, list[Any]],
+    solver: str,
+    rtol: float,
+    atol: float,
+    symmetry: bool,
+    events: int | None,
+    **workers: Any,
+) -> Result:
     """Long-run measures over a range or a grid.
 
     \b
     Example:
       evmarkov sweep models/kitting.py --over mu=0:10:201 --over C=5,10 --measure mean1 --plot mean.png
     """
-    sweeper = Sweeper(job.model, over, solver, Tolerance(rtol, atol))
+    sweeper = Sweeper(job.model, over, solver, Tolerance(rtol, atol), symmetry)
     job.so_far = sweeper.result
+    if events is not None and not job.plotting:
+        raise ev.UsageError("--simulate adds points to a picture. Give --plot too.")
     with executor_for(**workers) as executor:
-        return sweeper.run(executor)
+        result = sweeper.run(executor)
+        job.drawing["overlay"] = () if events is None else simulated_points(sweeper, result, events, executor)
+    return result
+
+
+@evmarkov.command()
+@analysis
+@click.option("--times", type=VALUES, required=True, help="a,b,c or start:stop:count.")
+@start_option
+@click.option("--cumulative", is_flag=True, help="Integrate each measure from time 0.")
+@tolerances()
+@symmetry_option
+@output_options
+def transient(job: Job, times: list[float], **options: Any) -> Result:
+    """Measures over time.
+
+    \b
+    Example:
+      evmarkov transient models/kitting.py --times 0:20:5 --from x1=3 --measure mean1
+    """
+    return ev.transient(job.model, times, **options)
+
+
+@evmarkov.command()
+@analysis
+@click.option("--until", metavar="CONDITION", help='Wait for this, such as "x1 == 0".')
+@click.option("--event", metavar="NAME", help="Wait for this event.")
+@click.option("--count", type=NUMBER, metavar="D", help="Wait for it this many times.  [default: 1]")
+@start_option
+@distribution_options
+@solver_option
+@tolerances()
+@output_options
+def passage(job: Job, **options: Any) -> Result:
+    """The time until a condition holds, or until an event has fired so often.
+
+    \b
+    Example:
+      evmarkov passage models/bin_repair.py --until "x1 == 0" --from x1=5 --times 10,20 --quantiles 0.95
+    """
+    return ev.passage(job.model, **options)
+
+
+@evmarkov.command()
+@analysis
+@click.option("--arrival", required=True, metavar="EVENT", help="The event that adds to the queue.")
+@click.option("--departure", required=True, metavar="EVENT", help="The event that takes from it.")
+@click.option("--queue", required=True, metavar="VARIABLE", help="The number in the queue.")
+@state_option("--given", "given", "Only for arrivals that find this value of a variable.")
+@click.option("--in-order", is_flag=True, help="Customers leave in order, though the rate depends on the queue.")
+@distribution_options
+@solver_option
+@tolerances()
+@output_options
+def response(job: Job, **options: Any) -> Result:
+    """The time in a first-come-first-served queue of an arrival that it accepts.
+
+    \b
+    Example:
+      evmarkov response models/kitting.py --set K=2 --arrival arrive1 --departure assemble --queue x1 --times 5,20
+    """
+    return ev.response(job.model, **options)
+
+
+@evmarkov.command()
+@analysis
+@click.option("--events", type=NUMBER, metavar="N", help="The length of the run.  [default: 1e7]")
+@click.option("--rtol", type=NUMBER, help="Run until each half-width is within this share of its value.")
+@click.option("--atol", type=NUMBER, help="Allow this much more.")
+@click.option("--seed", type=NUMBER, help="Repeat a run.  [default: random]")
+@click.option("--streams", type=NUMBER, default=8, show_default=True, help="Independent paths, and the most jobs used.")
+@start_option
+@worker_options
+@output_options
+def simulate(job: Job, jobs: int | None, scheduler: str | None, **options: Any) -> Result:
+    """Long-run measures by simulation, with 95 % confidence intervals.
+
+    \b
+    Example:
+      evmarkov simulate models/kitting.py --set K=20 --events 1e7 --seed 1 --measure throughput
+    """
+    with executor_for(jobs, scheduler) as executor:
+        return ev.simulate(job.model, executor=executor, **options)
 
 
 @evmarkov.command()

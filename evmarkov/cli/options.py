@@ -73,7 +73,7 @@ solver_option = click.option(
     default="auto",
     show_default=True,
     metavar="NAME",
-    help="auto, gth, direct, power, jacobi, gauss-seidel, gmres, bicgstab, or a plug-in.",
+    help="auto, gth, direct, power, jacobi, gauss-seidel, gmres, bicgstab, qbd, or a plug-in.",
 )
 model_options = stacked(
     click.argument("file"),
@@ -92,6 +92,27 @@ _run_options = stacked(
 output_options = stacked(
     click.option("--out", metavar="FILE", help="Also write the result, as .json, .csv or .npz."),
     click.option("--plot", metavar="FILE", help="Draw the result, as .png, .pdf or .svg."),
+)
+symmetry_option = click.option(
+    "--no-symmetry", "symmetry", flag_value=False, default=True, help="Do not lump interchangeable variables."
+)
+
+
+def state_option(flag: str, name: str, text: str) -> Decorator:
+    return click.option(
+        flag,
+        name,
+        multiple=True,
+        metavar="NAME=VALUE",
+        help=text,
+        callback=lambda _, __, texts: assignments(texts, flag) or None,
+    )
+
+
+start_option = state_option("--from", "initial", "Start with this value of a variable.")
+distribution_options = stacked(
+    click.option("--times", type=VALUES, help="Give the cdf and the pdf at a,b,c or start:stop:count."),
+    click.option("--quantiles", type=VALUES, default=(), help="Give these quantiles, such as 0.5,0.95."),
 )
 worker_options = stacked(
     click.option("--jobs", type=click.IntRange(1, 1024), metavar="N", help="Use this many local processes."),

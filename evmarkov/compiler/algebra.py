@@ -48,16 +48,28 @@ def range_within(root: Expression, bounds: Bounds) -> intervals.Interval:
 def simplify(root: Expression, bounds: Bounds | None = None) -> Expression:
     """An expression equal to `root` wherever that is defined, with the variables in their ranges or within `bounds`."""
     done: dict[Expression, Expression] = {}
-    for node, (low, high) in _ranges(root, bounds or {}).items():
+    ranges = _ranges(root, bounds or {})
+    for node, (low, high) in ranges.items():
         if low == high and (node.kind != "real" or low == 0):
             done[node] = constant(low, node.kind)
             continue
-        result = rebuild(node, [done[a] for a in node.args])
+        result = rebuild(node, [done[a] for a in _deciding(node, ranges)])
+        if node.op == "abs" and not ranges[node.args[0]][0] < 0 < ranges[node.args[0]][1]:
+            result = done[node.args[0]] if ranges[node.args[0]][0] >= 0 else -done[node.args[0]]
         if result.op == "add" and result.kind == "int":
             coefficients, offset = linear(result)
             result = total([*(a if k == 1 else -a if k == -1 else k * a for a, k in coefficients.items()), offset])
         done[node] = result
     return done[root]
+
+
+def _deciding(node: Expression, ranges: Mapping[Expression, intervals.Interval]) -> tuple[Expression, ...]:
+    """The arguments, but for those of a minimum or a maximum that another always beats."""
+    if node.op not in ("min", "max"):
+        return node.args
+    signed = {a: ranges[a] if node.op == "min" else (-ranges[a][1], -ranges[a][0]) for a in node.args}
+    best = min(signed, key=lambda a: signed[a][1])
+    return tuple(a for a in node.args if a is best or signed[a][0] < signed[best][1] or a.kind != best.kind == "int")
 
 
 def bind(root: Expression, values: Mapping[Parameter, float]) -> Expression:

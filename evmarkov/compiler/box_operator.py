@@ -62,7 +62,12 @@ class BoxOperator:
     def multiply(self, x: Array, side: Side = "left", out: Array | None = None) -> Array:
         out = np.empty(self.size) if out is None else out
         for slab in self._slabs():
-            self._kernels.get("multiply", side)(x, out, self._p, *slab)
+            self._kernels.get("multiply", side)(x, out, 0.0, 1.0, self._p, *slab)
+        return out
+
+    def step(self, x: Array, pace: float, out: Array) -> Array:
+        for slab in self._slabs():
+            self._kernels.get("multiply", "left")(x, out, 1.0, 1 / pace, self._p, *slab)
         return out
 
     def relax(

@@ -44,10 +44,12 @@ def multiply_source(layout: Layout, shifts: Rated, parameters: Sequence[Expressi
 
     def body(run: Run) -> list[str]:
         exit_rate = nest.emit(nest.sum_of_weights(out_of, run), "real")
-        return [f"{nest.entry('y')} = {_sum(nest.products('x', terms, run))} - {exit_rate} * {nest.entry('x')}"]
+        staying = f"pick(abs(own) >= 1e-15 * keep, own, 0.0) * {nest.entry('x')}"  # as in operators.staying
+        product = f"scale * ({_sum(nest.products('x', terms, run))})"
+        return [f"own = keep - scale * {exit_rate}", f"{nest.entry('y')} = {product} + {staying}"]
 
     row = nest.along(nest.runs(terms + out_of), body)
-    return nest.emit.module(nest.function("multiply(x, y, p, first, last)", row))
+    return nest.emit.module(nest.function("multiply(x, y, keep, scale, p, first, last)", row))
 
 
 def exits_source(layout: Layout, shifts: Rated, parameters: Sequence[Expression]) -> str:

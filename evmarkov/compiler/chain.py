@@ -19,6 +19,7 @@ from evmarkov.compiler.operators import Operator, Side, SparseOperator
 from evmarkov.compiler.resources import count, require_memory
 from evmarkov.compiler.shifts import Shift
 from evmarkov.compiler.spaces import Box, Edges, Listed, Space
+from evmarkov.compiler.symmetry import orbit_sizes
 from evmarkov.compiler.table import Table
 from evmarkov.errors import ModelError, UsageError
 from evmarkov.language.evaluation import Array
@@ -27,7 +28,7 @@ from evmarkov.language.model import Model
 
 
 class Chain:
-    """A continuous-time Markov chain with generator Q. Made by `ev.compile` or `Chain.from_generator`.
+    """A Markov chain with generator Q, which in discrete time is P - I. Made by `ev.compile` or `from_generator`.
 
     Solvers see it through `multiply`, `relax`, `diagonal` and `generator`, whichever way it is stored.
     """
@@ -97,6 +98,7 @@ class Chain:
 
     def triangular_order(self, parameter: str, /) -> Array | None:
         """A permutation p of the states for which Q0[p][:, p] is upper triangular, or None if there is none."""
+        self._require_events()
         rates = self._rates_at({self._table.parameter(parameter): 0.0})
         layout = self._triangular_layout(rates)
         if layout is None:
@@ -115,18 +117,56 @@ class Chain:
 
     def with_parameters(self, /, **values: Any) -> Chain:
         """The same states and kernels with other parameter values."""
+        self._require_events()
         model = self._model.with_parameters(**values)
         changed = {p: model.parameter_values.get(p.name, value) for p, value in self._table.values.items()}
-        table = attrs.evolve(self._table, values=changed)
+        table = self._table.with_values(changed)
         table.check(self._space.find)
         return Chain(table, self._space, model, self._stored)
+
+    def embed(self, condition: Any, /) -> Chain:
+        """The chain watched only while the condition holds. Its stationary distribution is the conditional one."""
+        from evmarkov.analyses.embedding import embed
+
+        return embed(self, condition)
+
+    def jump_chain(self) -> Chain:
+        """The discrete-time chain of the states that it visits, one jump a slot."""
+        rates, exits = self._operator.rates(), self._operator.exit_rates()
+        rates.data /= np.repeat(exits, np.diff(rates.indptr))
+        jumps = self._derived(rates, np.arange(self.size))
+        return jumps._with_table(attrs.evolve(jumps._table, start=self._table.start, discrete=True))
 
     def __repr__(self) -> str:
         return f"<Chain {self._table.name!r}: {count(self.size)} states, {self.storage} storage>"
 
     def _start(self) -> dict[int, float]:
         """The initial distribution, by state number."""
-        return {self._space.index(state) or 0: probability for state, probability in self._table.start.items()}
+        start = {state: probability for state, probability in self._table.start.items() if probability > 0}
+        numbers = self._space.locate(np.array(list(start), np.int64).reshape(len(start), -1)).tolist()
+        if -1 in numbers:
+            raise UsageError(
+                f"The start {self._table.describe(list(start)[numbers.index(-1)])} is not among this chain's states. "
+                "Pass the model instead of the compiled chain, so that the states are found from there."
+            )
+        return dict(zip(numbers, start.values()))
+
+    def _with_table(self, table: Table) -> Chain:
+        """The same states and moves, under a table that differs in something else."""
+        return Chain(table, self._space, self._model, self._stored)
+
+    @property
+    def _is_matrix(self) -> bool:
+        return isinstance(self._stored, SparseOperator)
+
+    @functools.cached_property
+    def _full_size(self) -> int:
+        """The number of states before lumping."""
+        return int(orbit_sizes(self._space, self._table.groups).sum()) if self._table.groups else self.size
+
+    def _require_events(self) -> None:
+        if self._is_matrix:
+            raise UsageError("This chain is a fixed matrix, without events or parameters. Start from the model.")
 
     def _vector(self, x: Array) -> Array:
         """Kernels check no bounds, so nothing else may reach them."""
@@ -154,6 +194,7 @@ class Chain:
         return [bind(move.rate, {**self._table.values, **changes}) for move in self._table.moves]
 
     def _affine_rates(self, parameter: str) -> tuple[list[Expression], list[Expression]]:
+        self._require_events()
         parts = []
         for move in self._table.moves:
             found = affine_parts(move.rate, self._table.parameter(parameter))
@@ -186,7 +227,10 @@ class Chain:
 
     def _derived(self, rates: scipy.sparse.csr_array, rows: Array) -> Chain:
         """A chain with these rates, whose states take their variables' values from these rows of this one."""
-        table = attrs.evolve(self._table, start={self._space.state(rows[0]): 1.0}, moves=(), faults=())
+        table = self._table
+        frequencies = {event: table.frequency(event) for event in table.events}
+        start = {self._space.state(rows[0]): 1.0}
+        table = attrs.evolve(table, start=start, start_formulas={}, moves=(), faults=(), frequencies=frequencies)
         return _of_matrix(table, self._space.columns(table.variables, rows), self._model, rates)
 
 

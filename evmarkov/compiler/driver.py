@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 
 from evmarkov.compiler import connectivity
@@ -38,15 +37,13 @@ def compile(model: Model, /, *, storage: str = "auto") -> Chain:
 def build(table: Table, model: Model, storage: str = "auto") -> Chain:
     if storage not in STORAGES:
         raise unknown_name("storage", storage, STORAGES)
-    for v in table.variables:
-        if v.high == math.inf:
-            raise UsageError(f"{v.name} is unbounded, so the states cannot be listed. Give it an upper bound.")
-    shifts = as_shifts(table) if len(table.moves) <= 4 * _MOST_SHIFTS and table.variables else None
-    space: Space
-    if shifts is not None and connectivity.fills_box(table.variables, shifts, next(iter(table.start))):
-        space = Box(table.variables, declared(table.variables), shifts)
-    else:
-        space = search(table)
+    for v in table.unbounded:
+        raise UsageError(
+            f"{v.name} is unbounded, so the states cannot be listed. Give it an upper bound; "
+            "solve, sweep, transient, passage, response and simulate take the model as it is."
+        )
+    shifts = _shifts(table)
+    space = as_box(table, shifts) or search(table)
     table.check(space.find)
     obstacle = box_obstacle(table, space, shifts)
     if storage == "box" and obstacle:
@@ -55,6 +52,18 @@ def build(table: Table, model: Model, storage: str = "auto") -> Chain:
         return Chain(table, space, model)
     box = Box(table.variables, _sweep_layout(table, shifts), shifts)
     return Chain(table, box, model, BoxKernels(box, [move.rate for move in table.moves], list(table.values)))
+
+
+def _shifts(table: Table) -> Sequence[Shift] | None:
+    return as_shifts(table) if len(table.moves) <= 4 * _MOST_SHIFTS and table.variables and not table.groups else None
+
+
+def as_box(table: Table, shifts: Sequence[Shift] | None = None) -> Box | None:
+    """The whole box, if the events show that all of it is reachable."""
+    shifts = _shifts(table) if shifts is None else shifts
+    if shifts is None or not connectivity.fills_box(table.variables, shifts, next(iter(table.start))):
+        return None
+    return Box(table.variables, declared(table.variables), shifts)
 
 
 def box_obstacle(table: Table, space: Space, shifts: Sequence[Shift] | None) -> str | None:

@@ -63,9 +63,12 @@ def event_faults(event: Event) -> list[Fault]:
     return faults
 
 
-def rate_faults(event: Event, rate: Expression) -> list[Fault]:
-    rule = "A rate is finite and not negative. Mend the rate, or keep that state out with the condition."
-    return number_faults(f"{_subject(event)}: its rate `{rate}`", rate, event.condition, math.inf, rule)
+def rate_faults(event: Event, rate: Expression, discrete: bool) -> list[Fault]:
+    rule = "In discrete time a rate is a probability, in 0..1." if discrete else "A rate is finite and not negative."
+    rule += " Mend the rate, or keep that state out with the condition."
+    return number_faults(
+        f"{_subject(event)}: its rate `{rate}`", rate, event.condition, 1 if discrete else math.inf, rule
+    )
 
 
 def invalid_update(variable: Variable, value: Expression) -> Expression:

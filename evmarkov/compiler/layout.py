@@ -6,6 +6,8 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from evmarkov.compiler.algebra import simplify, tighten
 from evmarkov.compiler.table import Move
 from evmarkov.language.expressions import Variable
@@ -85,3 +87,9 @@ def along_the_flow(variables: Sequence[Variable], drifts: Iterable[Drift]) -> tu
         del left[chosen]
         undecided = [c for c in undecided if c.get(chosen, (0, 0))[0] <= 0 <= c.get(chosen, (0, 0))[1]]
     return (*layout, *declared(left)), backwards
+
+
+def smallest_type(low: float, high: float) -> type:
+    return next(
+        t for t in (np.int8, np.int16, np.int32, np.int64) if np.iinfo(t).min <= low and high <= np.iinfo(t).max
+    )

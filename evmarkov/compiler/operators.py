@@ -31,6 +31,9 @@ class Operator(Protocol):
     def multiply(self, x: Array, side: Side = "left", out: Array | None = None) -> Array:
         """x Q or Q x, in `out` if given, which must not be x."""
 
+    def step(self, x: Array, pace: float, out: Array) -> Array:
+        """x (I + Q / pace) in `out`, as a sum of terms that are not negative."""
+
     def relax(
         self, x: Array, rhs: Array | None = None, side: Side = "left", omega: float = 1.0, sweeps: int = 1
     ) -> None:
@@ -94,11 +97,17 @@ class SparseOperator:
         return {"left": generator.T.tocsr(), "right": generator.tocsr()}
 
     @functools.cached_property
+    def _arrivals(self) -> scipy.sparse.csr_array:
+        return self.rates().T.tocsr()
+
+    @functools.cached_property
     def _exit_rates(self) -> Array:
         if self.size <= SMALL:
             return self._matrix() @ np.ones(self.size)
         exits = np.empty(self.size)
-        compiled(sparse_kernels.multiply)(*self._right, np.zeros(self.size), np.ones(self.size), exits, 0, self.size)
+        compiled(sparse_kernels.multiply)(
+            *self._right, np.zeros(self.size), np.ones(self.size), exits, 0.0, 1.0, 0, self.size
+        )
         return exits
 
     @functools.cached_property
@@ -123,7 +132,13 @@ class SparseOperator:
             out[:] = self._small[side] @ x
         else:
             rows = self._left if side == "left" else self._right
-            compiled(sparse_kernels.multiply)(*rows, self._exit_rates, x, out, 0, self.size)
+            compiled(sparse_kernels.multiply)(*rows, self._exit_rates, x, out, 0.0, 1.0, 0, self.size)
+        return out
+
+    def step(self, x: Array, pace: float, out: Array) -> Array:
+        if self.size <= SMALL:
+            return np.add(self._arrivals @ x / pace, staying(self._exit_rates, pace) * x, out=out)
+        compiled(sparse_kernels.multiply)(*self._left, self._exit_rates, x, out, 1.0, 1 / pace, 0, self.size)
         return out
 
     def relax(
@@ -141,6 +156,12 @@ class SparseOperator:
         matrix.sum_duplicates()
         matrix.eliminate_zeros()
         return matrix
+
+
+def staying(exit_rates: Array, pace: float) -> Array:
+    """The diagonal of I + Q / pace. Probabilities that sum to 1 but for rounding leave exactly 0."""
+    share = 1 - exit_rates / pace
+    return share * (share >= 1e-15)
 
 
 def entries_by_move(edges: Edges, moves: Sequence[int]) -> dict[int, tuple[Array, Array]]:

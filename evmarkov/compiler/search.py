@@ -12,6 +12,7 @@ from evmarkov.compiler.layout import along_the_flow, declared, drift, volume
 from evmarkov.compiler.resources import count, report, require_memory
 from evmarkov.compiler.spaces import Box, Edges, Listed, require_transitions
 from evmarkov.compiler.successors import CompiledSuccessors, Successors
+from evmarkov.compiler.symmetry import sort_groups
 from evmarkov.compiler.table import Table
 from evmarkov.language.evaluation import Array
 
@@ -90,6 +91,8 @@ def _explore(table: Table, successors: Successors, register: _Register, *, patie
         if not patient and (register.size > SMALL or len(pieces) * len(table.moves) > _PATIENCE):
             return None
         counts, found, moves = successors(register.keys[done : min(done + batch, register.size)])
+        if table.groups:
+            found = packing.pack(sort_groups(packing.unpack(found), table.groups), len(found))
         pieces.append((counts, register.number(found), moves))
         done, transitions = done + len(counts), transitions + len(moves)
         if transitions > checked:  # stop as soon as it is clear that no analysis could use the result

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from evmarkov.compiler.layout import Axis, Layout, volume
+from evmarkov.compiler.keys import Packing
+from evmarkov.compiler.layout import Axis, Layout, declared, smallest_type, volume
 from evmarkov.compiler.logic import Undecided, find_state
 from evmarkov.compiler.resources import count, require_memory
 from evmarkov.compiler.shifts import Shift
@@ -34,12 +35,6 @@ class Edges(NamedTuple):
         return np.repeat(np.arange(len(self.starts) - 1, dtype=np.int32), np.diff(self.starts))
 
 
-def smallest_type(low: float, high: float) -> type:
-    return next(
-        t for t in (np.int8, np.int16, np.int32, np.int64) if np.iinfo(t).min <= low and high <= np.iinfo(t).max
-    )
-
-
 def require_transitions(number: int, states: int) -> None:
     if number > MAX_TRANSITIONS:
         raise LimitError(
@@ -62,7 +57,8 @@ class Space:
         """The values of some variables in the states with these numbers."""
         raise NotImplementedError
 
-    def index(self, state: State) -> int | None:
+    def locate(self, states: Array) -> Array:
+        """The number of each row of `states`, or -1."""
         raise NotImplementedError
 
     def extents(self) -> list[int]:
@@ -112,11 +108,23 @@ class Listed(Space):
     def columns(self, variables: Sequence[Variable], rows: slice | Array = slice(None)) -> dict[Variable, Array]:
         return {v: self._columns[v][rows] for v in variables}
 
-    def index(self, state: State) -> int | None:
-        hits = np.ones(self.size, bool)
-        for column, value in zip(self._columns.values(), state):
-            hits &= column == value
-        return int(hits.argmax()) if hits.any() else None
+    def locate(self, states: Array) -> Array:
+        if len(states) == 1:
+            hits = np.ones(self.size, bool)
+            for column, value in zip(self._columns.values(), states[0]):
+                hits &= column == value
+            return np.array([hits.argmax() if hits.any() else -1])
+        packing = Packing(declared(self.variables))
+        known, asked = (
+            packing.pack(self._columns, self.size),
+            packing.pack(dict(zip(self.variables, states.T)), len(states)),
+        )
+        known, asked = (
+            k[:, 0] if packing.words == 1 else k.view(f"V{8 * packing.words}").ravel() for k in (known, asked)
+        )
+        order = np.argsort(known, kind="stable")
+        found = order[np.minimum(np.searchsorted(known[order], asked), self.size - 1)]
+        return np.where(known[found] == asked, found, -1)
 
     def extents(self) -> list[int]:
         return [int(column.max()) - int(column.min()) + 1 for column in self._columns.values()]
@@ -139,9 +147,9 @@ class Box(Space):
             columns[v] = (axis.first + axis.sign * (numbers // stride % axis.length)).astype(smallest_type(*v.bounds))
         return columns
 
-    def index(self, state: State) -> int | None:
+    def locate(self, states: Array) -> Array:
         digits = (self._digits[v] for v in self.variables)
-        return sum(axis.sign * (x - axis.first) * stride for (axis, stride), x in zip(digits, state))
+        return np.sum([axis.sign * (x - axis.first) * stride for (axis, stride), x in zip(digits, states.T)], axis=0)
 
     def extents(self) -> list[int]:
         return [Axis(v).length for v in self.variables]

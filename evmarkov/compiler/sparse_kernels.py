@@ -20,10 +20,13 @@ def row_sum(starts: Any, columns: Any, codes: Any, levels: Any, x: Any, i: Any) 
 
 
 def multiply(
-    starts: Any, columns: Any, codes: Any, levels: Any, exits: Any, x: Any, out: Any, first: int, last: int
-) -> None:
+    starts: Any, columns: Any, codes: Any, levels: Any, exits: Any, x: Any, out: Any, keep: float, scale: float,
+    first: int, last: int,
+) -> None:  # fmt: skip
+    """out = keep * x + scale * the product. See `operators.staying` for the 1e-15."""
     for i in range(u(first), u(last)):
-        out[i] = row_sum(starts, columns, codes, levels, x, i) - exits[i] * x[i]
+        own = keep - scale * exits[i]
+        out[i] = scale * row_sum(starts, columns, codes, levels, x, i) + own * (abs(own) >= 1e-15 * keep) * x[i]
 
 
 def relax(

@@ -11,7 +11,7 @@ from evmarkov.compiler.algebra import simplify
 from evmarkov.compiler.cache import Kernel
 from evmarkov.compiler.emitter import Emitter, indented
 from evmarkov.compiler.keys import Packing
-from evmarkov.compiler.spaces import smallest_type
+from evmarkov.compiler.layout import smallest_type
 from evmarkov.compiler.table import Move
 from evmarkov.language.evaluation import Array, evaluate_all
 

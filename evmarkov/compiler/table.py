@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any, NoReturn
 
@@ -9,7 +10,19 @@ import attrs
 
 from evmarkov.compiler.algebra import bind
 from evmarkov.errors import ModelError, unknown_name
-from evmarkov.language.expressions import FALSE, ZERO, Expression, Parameter, Variable, make, total, walk
+from evmarkov.language.evaluation import evaluate
+from evmarkov.language.expressions import (
+    FALSE,
+    ZERO,
+    Expression,
+    Parameter,
+    Variable,
+    make,
+    substitute,
+    total,
+    variables_in,
+    walk,
+)
 
 State = tuple[int, ...]
 Values = Mapping[Any, Any]
@@ -23,6 +36,7 @@ class Move:
     guard: Expression
     update: Mapping[Variable, Expression]
     rate: Expression
+    counted: tuple[str, ...] = ()  # the events that fire in it: none in a change of phase, several in a slot
 
     @property
     def flow(self) -> Expression:
@@ -50,6 +64,33 @@ class Table:
     measures: Mapping[str, Expression]
     faults: tuple[Fault, ...] = ()
     events: tuple[str, ...] = ()
+    discrete: bool = False  # rates are probabilities per slot, and the generator is P - I
+    hidden: int = 0  # how many of the last variables the compiler added
+    start_formulas: Mapping[State, Expression] = attrs.Factory(dict)  # where the start depends on parameters
+    edge: Expression = FALSE  # where a truncation blocks a move
+    frequencies: Mapping[str, Expression] = attrs.Factory(dict)  # for events whose moves have been altered
+    groups: tuple[tuple[Variable, ...], ...] = ()  # interchangeable variables, whose values are kept sorted
+
+    @property
+    def unbounded(self) -> list[Variable]:
+        return [v for v in self.variables if v.high == math.inf]
+
+    @property
+    def visible(self) -> tuple[Variable, ...]:
+        return self.variables[: len(self.variables) - self.hidden]
+
+    def with_values(self, values: Mapping[Parameter, float]) -> Table:
+        start = {state: float(evaluate(formula, values)) for state, formula in self.start_formulas.items()}
+        return attrs.evolve(self, values=values, start=start or self.start)
+
+    def unused_name(self, name: str) -> str:
+        while any(v.name == name for v in self.variables):
+            name += "_"
+        return name
+
+    def adopt(self, e: Expression) -> Expression:
+        """An expression in the model's variables, in this table's, whose bounds may differ."""
+        return substitute(e, {v: self.variable(v) for v in variables_in(e)})
 
     def parameter(self, name: str | Parameter) -> Parameter:
         known = {p.name: p for p in self.values}
@@ -69,7 +110,9 @@ class Table:
         """The rate at which an event fires, in any state."""
         if event not in self.events:
             raise unknown_name("event", event, self.events)
-        return total(move.flow for move in self.moves if move.event == event)
+        if event in self.frequencies:
+            return self.frequencies[event]
+        return total(move.flow for move in self.moves if event in move.counted)
 
     def at(self, state: Values) -> dict[Any, Any]:
         """The values of these variables and of all parameters, to evaluate an expression with."""

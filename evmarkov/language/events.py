@@ -8,6 +8,7 @@ from typing import Any
 import attrs
 
 from evmarkov.errors import ModelError
+from evmarkov.language.clocks import Clock
 from evmarkov.language.expressions import ONE, TRUE, Expression, Variable
 
 
@@ -50,8 +51,12 @@ class Event:
     name: str
     outcomes: tuple[Outcome, ...]
     condition: Expression
-    rate: Expression
+    rate: Expression | Clock
     place: str  # "file:line: " of the declaration
 
     def __repr__(self) -> str:
         return f"<event {self.name!r}>"
+
+
+def name_of(event: Event | str) -> str:
+    return event.name if isinstance(event, Event) else event

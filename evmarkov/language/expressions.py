@@ -209,6 +209,10 @@ def plain_number(value: Any) -> bool | int | float | None:
     return float(value) if isinstance(value, numbers.Real) else None
 
 
+def is_list(value: Any) -> bool:
+    return isinstance(value, Iterable) and not isinstance(value, str | Mapping) and plain_number(value) is None
+
+
 def as_expression(value: Any) -> Expression:
     if isinstance(value, Expression):
         return value
@@ -263,6 +267,9 @@ def make(op: str, *args: Expression, value: Any = None) -> Expression:
             return make("or", make("not", condition), a) if b.value else make("and", condition, a)
         if a.kind == b.kind == "bool" and a.op == "const":
             return make("or", condition, b) if a.value else make("and", make("not", condition), b)
+    elif op in COMPARISONS and {a.kind == "real" for a in args} == {True, False}:
+        if any(a.op == "const" and math.isinf(a.value) for a in args):  # a whole number is finite, even if unbounded
+            args = tuple(a if a.kind == "real" else ZERO for a in args)
     elif op in ("neg", "not") and args[0].op == op:
         return args[0].args[0]
     elif op == "not" and args[0].op in COMPARISONS:
@@ -311,7 +318,7 @@ def substitute(root: Expression, replacements: Mapping[Any, Any]) -> Expression:
 
 
 def rebuild(original: Expression, args: list[Expression]) -> Expression:
-    if all(a is b for a, b in zip(args, original.args)):
+    if len(args) == len(original.args) and all(a is b for a, b in zip(args, original.args)):
         return original
     return make(original.op, *args, value=original.value)
 

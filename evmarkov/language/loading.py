@@ -17,9 +17,9 @@ from pathlib import Path
 from typing import Any
 
 from evmarkov.errors import EvmarkovError, ModelError, UsageError, unknown_name
-from evmarkov.language.expressions import plain_number
+from evmarkov.language.expressions import is_list, plain_number
 from evmarkov.language.locations import origin, place
-from evmarkov.language.model import Model, is_list
+from evmarkov.language.model import Model
 
 _loading = threading.RLock()  # loading changes sys.path and sys.modules for a moment
 _numbers = itertools.count()

@@ -10,6 +10,7 @@ from typing import Any
 
 from evmarkov.errors import EvmarkovError, ModelError, UsageError, unknown_name
 from evmarkov.language import measures
+from evmarkov.language.clocks import Clock, Process
 from evmarkov.language.events import Event
 from evmarkov.language.expressions import (
     STATISTICS,
@@ -17,6 +18,7 @@ from evmarkov.language.expressions import (
     Expression,
     Parameter,
     Variable,
+    is_list,
     node,
     plain_number,
     walk,
@@ -30,13 +32,19 @@ _LARGEST_BOUND = 2**53
 class Model:
     """A Markov model, declared one variable, parameter, event and measure at a time.
 
+    With time="discrete" a rate is a probability per slot. Events then fire independently, in the order declared, each
+    seeing the state that the earlier ones left.
+
     >>> m = Model("queue")
     >>> n = m.variable("n", 0, 10)
     >>> arrive = m.event("arrive", {n: n + 1}, n < 10, m.parameter("lam", 1.0))
     >>> serve = m.event("serve", {n: n - 1}, n > 0, m.parameter("mu", 2.0))
     """
 
-    def __init__(self, name: str = "model") -> None:
+    def __init__(self, name: str = "model", *, time: str = "continuous") -> None:
+        if time not in ("continuous", "discrete"):
+            raise ModelError(f"time is {time!r}, but must be 'continuous' or 'discrete'.")
+        self.time = time
         self.name = _checked_name(name, "model")
         self._variables: dict[str, Variable] = {}
         self._values: dict[str, float] = {}
@@ -94,13 +102,17 @@ class Model:
 
         `function` is a dict of new values, all computed from the old state, or an `ev.choice` of such dicts.
         Each of the three may be a plain function of the state instead, such as `lambda s: s.x > 0`.
+        In place of a rate may stand `ev.service(...)` or `ev.arrivals(...)`.
         """
         with _declaring("event", name):
             self._claim(name, self._events)
             scope = self._scope()
             outcomes = scope.outcomes(function)
-            event = Event(name, outcomes, scope.expression(condition, condition=True), scope.expression(rate), caller())
-            _check_parts(event)
+            if isinstance(rate, Process):
+                raise ModelError(f"{rate} is not a rate. Write ev.service({rate}) or ev.arrivals({rate}).")
+            rate = rate.mapped(scope.expression) if isinstance(rate, Clock) else scope.expression(rate)
+            event = Event(name, outcomes, scope.expression(condition, condition=True), rate, caller())
+            _check_parts(event, self.time)
         self._events[name] = event
         return event
 
@@ -228,9 +240,18 @@ def _checked_name(name: object, what: str) -> str:
     return name
 
 
-def _check_parts(event: Event) -> None:
+def _check_parts(event: Event, time: str) -> None:
+    if isinstance(event.rate, Clock):
+        if event.rate.process.discrete != (time == "discrete"):
+            cure = "Use ev.slots." if time == "discrete" else 'Declare the model with time="discrete".'
+            raise ModelError(f"{event.rate.process} does not apply in {time} time. {cure}")
+        if "param" in event.condition.uses:
+            raise ModelError(
+                "the condition of an event with a clock may not hold a parameter. Use an argument of build."
+            )
+    rates = [] if isinstance(event.rate, Clock) else [event.rate]
     updates = [value for outcome in event.outcomes for value in outcome.update.values()]
-    for part in [event.condition, event.rate, *updates, *(outcome.probability for outcome in event.outcomes)]:
+    for part in [event.condition, *rates, *updates, *(outcome.probability for outcome in event.outcomes)]:
         if part.uses & STATISTICS:
             raise ModelError(f"`{part}` is a measure, which an event cannot read. Use variables and parameters.")
     for value in updates:
@@ -239,10 +260,6 @@ def _check_parts(event: Event) -> None:
                 f"the new value `{value}` depends on a parameter, and a parameter may not change the state space. "
                 "Make it an argument of build."
             )
-
-
-def is_list(value: Any) -> bool:
-    return isinstance(value, Iterable) and not isinstance(value, str | Mapping) and plain_number(value) is None
 
 
 def _whole(value: Any, what: str) -> int:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from evmarkov.analyses.inspection import Inspection, Splitting
 from evmarkov.analyses.results import Estimate, Result
 from evmarkov.analyses.series import Series
+from evmarkov.analyses.simulation import Simulation
 from evmarkov.analyses.stationary import Stationary
 from evmarkov.analyses.sweep import Sweep
 from evmarkov.compiler.resources import count
@@ -51,6 +52,8 @@ def blocks(subject: Result | Model) -> Iterator[Block]:
 
 def _heading(result: Result) -> str:
     parts = [] if result.size is None else [f"{count(result.size)} state{'s' * (result.size != 1)}"]
+    parts += [] if result.lumped_size is None else [f"lumped to {result.lumped_size:,}"]
+    parts += [f"{result.events:,} events", f"seed {result.seed}"] if isinstance(result, Simulation) else []
     parts += [f"{result.solves} of {len(result.points):,} points solved"] if isinstance(result, Sweep) else []
     parts += [] if isinstance(result, Inspection) else [result.solver, f"{sum(result.seconds.values()):.2g} s"]
     return f"{result.model}: {', '.join(parts)}"

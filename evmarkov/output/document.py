@@ -11,6 +11,7 @@ import attrs
 from evmarkov.analyses.inspection import Inspection
 from evmarkov.analyses.results import Curve, Estimate, Result
 from evmarkov.analyses.series import Series
+from evmarkov.analyses.simulation import Simulation
 from evmarkov.analyses.stationary import Stationary
 from evmarkov.analyses.sweep import Sweep
 
@@ -25,12 +26,16 @@ def as_document(result: Result) -> dict[str, Any]:
         "solver": result.solver,
         "seconds": dict(result.seconds),
     }
+    if result.lumped_size is not None:
+        document["lumped_states"] = result.lumped_size
     if result.measures:
         document["measures"] = _measures(result.measures)
     if result.points:
         document["points"] = [{"at": _finite(dict(p.at)), "measures": _measures(p.measures)} for p in result.points]
     if isinstance(result, Curve) and result.axes:
         document["axes"] = _finite(dict(result.axes))
+    if isinstance(result, Simulation):
+        document["events"], document["seed"] = result.events, result.seed
     if isinstance(result, Sweep):
         document["solves"] = result.solves
     if isinstance(result, Stationary) and result.sensitivities:

@@ -127,6 +127,7 @@ def load_result(path: str | os.PathLike[str], /) -> Saved:
         return Saved(
             model=document["model"],
             size=document["states"],
+            lumped_size=document.get("lumped_states"),
             solver=document["solver"],
             seconds=document["seconds"],
             notes=tuple(document.get("notes", ())),

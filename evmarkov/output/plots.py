@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from evmarkov.analyses.passage import Passage
 from evmarkov.analyses.results import Point, Result, as_points
 from evmarkov.analyses.series import Series
 from evmarkov.analyses.stationary import Stationary
@@ -50,6 +51,8 @@ def plot(
             _partial_sums(figure, result, orders, overlay)
         elif result.points:
             _curves(figure, result.points, overlay)
+        elif isinstance(result, Passage):
+            _curves(figure, result._typical_points(), ())
         elif isinstance(result, Stationary):
             _marginals(figure, result)
         elif result.measures:

@@ -9,5 +9,6 @@ from evmarkov.solvers.gth import Gth
 from evmarkov.solvers.jacobi import Jacobi
 from evmarkov.solvers.power import Power
 from evmarkov.solvers.problem import Problem, Solver
+from evmarkov.solvers.qbd import Qbd
 
-__all__ = ["Auto", "BiCGStab", "Direct", "GaussSeidel", "Gmres", "Gth", "Jacobi", "Power", "Problem", "Solver"]
+__all__ = ["Auto", "BiCGStab", "Direct", "GaussSeidel", "Gmres", "Gth", "Jacobi", "Power", "Problem", "Qbd", "Solver"]

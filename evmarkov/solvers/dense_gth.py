@@ -64,6 +64,15 @@ def _triangular(signed: Array, rhs: Array, *, lower: bool, trans: str = "N") -> 
     return scipy.linalg.solve_triangular(signed, rhs, trans, lower, unit_diagonal=not lower, check_finite=False)
 
 
+def fundamental(rates: Array, leak: Array, rhs: Array) -> Array:
+    """N rhs, where N holds the mean times in each state of a chain with these rates that is left at the rates `leak`."""
+    f = np.zeros((len(leak) + 1,) * 2)
+    f[:-1] = np.column_stack([rates, leak])
+    reduce_states(f, len(leak))
+    signed = _signed(f[:-1, :-1])
+    return _triangular(signed, _triangular(signed, rhs, lower=True), lower=False)
+
+
 class DenseFactors:
     """All states eliminated but `root`."""
 

@@ -49,7 +49,7 @@ def coordinates(chain: Chain, graph: scipy.sparse.csr_array) -> Array:
     from scipy.sparse.csgraph import dijkstra
 
     rows = [c.astype(np.int64) - c.min() for c in chain._space.columns(chain._table.variables).values()]
-    if len(rows) > 1 or (rows and bandwidth(graph, np.argsort(rows[0])) <= _NARROW) or chain._table.events:
+    if len(rows) > 1 or chain._table.events or bandwidth(graph, np.argsort(rows[0])) <= _NARROW:
         return np.array(rows)
     rows = [dijkstra(graph, indices=0, unweighted=True)]
     for _ in range(3):

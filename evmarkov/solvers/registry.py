@@ -20,9 +20,10 @@ from evmarkov.solvers.gth import Gth
 from evmarkov.solvers.jacobi import Jacobi
 from evmarkov.solvers.power import Power
 from evmarkov.solvers.problem import Problem, Solver
+from evmarkov.solvers.qbd import Qbd
 
 BUILT_IN: dict[str, Callable[[], Solver]] = {
-    kind.name: kind for kind in (Auto, Gth, Direct, Power, Jacobi, GaussSeidel, Gmres, BiCGStab)
+    kind.name: kind for kind in (Auto, Gth, Direct, Power, Jacobi, GaussSeidel, Gmres, BiCGStab, Qbd)
 }
 
 

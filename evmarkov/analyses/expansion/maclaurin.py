@@ -59,16 +59,14 @@ class Window:
         return np.array([high - low for low, high in (range_within(f, bounds) for f in functions)], float)
 
 
-def maclaurin(chain: Chain, observables: Observables, parameter: Parameter, order: int) -> Terms | None:
-    """The terms at the chain's own value of the parameter, or None if the model lacks this structure."""
+def _structure(chain: Chain, parameter: Parameter) -> tuple[Window, Rated, Rated] | None:
+    """The window, and the shifts of Q0 and of Q1 with their rates, if Q0 is triangular with one absorbing state."""
     box, table = chain._space, chain._table
     parts = [affine_parts(move.rate, parameter) for move in table.moves]
-    tangled = any("call" in f.uses or parameter in set(parameters_in(f)) for f in observables.functions)
-    if not isinstance(box, Box) or chain.storage != "box" or None in parts or tangled:
+    if not isinstance(box, Box) or any(part is None for part in parts):
         return None
     at_centre = chain._rates_at({})
-    layout = chain._triangular_layout(at_centre)
-    live = live_shifts(box.shifts, at_centre)
+    layout, live = chain._triangular_layout(at_centre), live_shifts(box.shifts, at_centre)
     if layout is None or not connectivity.all_reach_last(layout, live):
         return None
     slopes = [part[1] for part in parts if part]
@@ -76,7 +74,21 @@ def maclaurin(chain: Chain, observables: Observables, parameter: Parameter, orde
     q1 = [(s, slopes[s.move]) for s in box.shifts if slopes[s.move] is not ZERO]
     if not all(connectivity.goes_forward(s, layout) for s, _ in q0):
         return None
-    window = Window(layout, [s for s, _ in q0], [s for s, _ in q1])
+    return Window(layout, [s for s, _ in q0], [s for s, _ in q1]), q0, q1
+
+
+def window_size(chain: Chain, parameter: Parameter, order: int) -> int | None:
+    found = _structure(chain, parameter)
+    return found and math.prod(axis.length - start for axis, start in zip(found[0].layout, found[0].start(order)))
+
+
+def maclaurin(chain: Chain, observables: Observables, parameter: Parameter, order: int) -> Terms | None:
+    """The terms at the chain's own value of the parameter, or None if the model lacks this structure."""
+    tangled = any("call" in f.uses or parameter in set(parameters_in(f)) for f in observables.functions)
+    found = None if tangled or chain.storage != "box" else _structure(chain, parameter)
+    if found is None:
+        return None
+    (window, q0, q1), table, layout = found, chain._table, found[0].layout
     corner = {axis.variable: axis.last for axis in layout}
     values = observables.values(tuple(corner[v] for v in table.variables), table)
     sums = _sweeps(window, q0, q1, observables.functions, values, order)

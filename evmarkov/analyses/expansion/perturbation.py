@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
 
 import attrs
 import numpy as np
-import scipy.sparse
 
 from evmarkov.analyses.equilibrium import hitting_times, shortened
 from evmarkov.analyses.expansion import jets
@@ -25,10 +23,10 @@ from evmarkov.language.evaluation import Array
 from evmarkov.language.expressions import ZERO, Expression, Parameter, parameters_in, variables_in
 from evmarkov.solvers import vectors
 from evmarkov.solvers.auto import Auto
-from evmarkov.solvers.dissection import permuted
 from evmarkov.solvers.iteration import EPSILON
 from evmarkov.solvers.problem import Problem, Solver
 from evmarkov.solvers.registry import attempt, require_able
+from evmarkov.solvers.substitution import Substitution
 
 Change = tuple[Array, Operator]  # Q gains weights[k] * t**k times the operator, for each k from 1
 
@@ -111,31 +109,16 @@ class Centre:
         return float(times.max() - vectors.dot(self.limit, times)) + 1 / self.chain._operator.exit_rates().max()
 
     @functools.cached_property
-    def _substitution(self) -> Callable[[Array], Array]:
-        """Solves in the triangular order, whose last state is the absorbing one."""
-        from scipy.sparse.linalg import spsolve_triangular
-
+    def _substitution(self) -> Substitution:
         assert self.order is not None
-        rates = permuted(self.chain._operator.rates(), self.order)
-        if self.chain.size <= SMALL:
-            matrix = (scipy.sparse.diags_array(rates.sum(axis=1)) - rates).T.tocsr()[:-1, :-1]
-            return lambda rhs: np.append(spsolve_triangular(matrix, rhs[:-1]) if len(rhs) > 1 else [], 0)
-        operator = SparseOperator.of_matrix(rates)
-
-        def sweep(rhs: Array) -> Array:
-            x = np.zeros(len(rhs))
-            operator.relax(x, rhs)
-            return x
-
-        return sweep
+        return Substitution(self.chain, self.order)
 
     def solve(self, rhs: Array, guess: Array | None = None) -> tuple[Array, float]:
         """The solution, and an estimate of the sum of the absolute errors of its entries."""
         if not rhs.any():
             return np.zeros(len(rhs)), 0.0
         if self.substitutes:
-            x = np.empty(len(rhs))
-            x[self.order] = self._substitution(rhs[self.order])
+            x = self._substitution(rhs, "left")
             x[self.likely] = -x.sum()
             return x, 4 * EPSILON * vectors.absolute_sum(x)
         vectors.update(rhs, 1, -rhs.sum(), self.limit)

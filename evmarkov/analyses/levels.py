@@ -1,0 +1,136 @@
+"""Find a quasi-birth-death structure: one unbounded variable that, above some level, no event looks at."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import attrs
+import numpy as np
+import scipy.sparse
+
+from evmarkov.analyses.limit import Limit
+from evmarkov.analyses.subject import Subject
+from evmarkov.compiler import variants
+from evmarkov.compiler.algebra import bind, range_within, simplify
+from evmarkov.compiler.chain import Chain
+from evmarkov.compiler.search import reachable
+from evmarkov.errors import AccuracyError
+from evmarkov.language.evaluation import Array
+from evmarkov.language.expressions import Variable, variables_in
+from evmarkov.solvers.auto import Auto
+
+MAX_BLOCK = 5000  # states in one repeating block
+
+_HIGHEST = 1 << 20
+
+
+def first_level(holds: Callable[[int], bool], least: int, highest: int = _HIGHEST) -> int | None:
+    """The least level from which something holds that then holds for all higher ones, if it is not too high."""
+    if not holds(least + highest):
+        return None
+    low, high = least - 1, least
+    while not holds(high):
+        low, high = high, high + 2 * (high - low)
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (low, middle) if holds(middle) else (middle, high)
+    return high
+
+
+@attrs.frozen(eq=False)
+class Levels:
+    """From the level `first` on, the states fall into like blocks of `height` levels, with moves between neighbours.
+
+    `chain` is a truncation that holds the levels below (`boundary`) and three blocks, whose states `blocks` lists in
+    matching order. `up`, `local` and `down` are the rates out of a block, without a diagonal.
+    """
+
+    variable: Variable
+    first: int
+    height: int
+    chain: Chain
+    boundary: Array
+    blocks: list[Array]
+    up: scipy.sparse.csr_array
+    local: scipy.sparse.csr_array
+    down: scipy.sparse.csr_array
+
+    @classmethod
+    def find(cls, subject: Subject) -> Levels | None:
+        """None if there is no such structure, or if high levels are never reached."""
+        table = subject.table
+        if len(table.unbounded) != 1 or table.untraced():
+            return None
+        (level,) = table.unbounded
+        place = [v is level for v in table.variables].index(True)
+        steps = [simplify(move.update.get(level, level) - level) for move in table.moves]
+        formulas = [
+            e for m in table.moves for e in (m.guard, m.rate, *(e for v, e in m.update.items() if v is not level))
+        ]
+        formulas += steps + [bind(fault.condition, table.values) for fault in table.faults]
+
+        def repeats(start: int) -> bool:
+            return level not in set(variables_in(*(simplify(e, {level: (start, math.inf)}) for e in formulas)))
+
+        first = first_level(repeats, level.low)
+        if first is None:
+            return None
+        jump = max([1, *(abs(end) for step in steps for end in simplify(step, {level: (first, math.inf)}).bounds)])
+        reach = [
+            range_within(m.update[level], {level: (level.low, first)})[1] for m in table.moves if level in m.update
+        ]
+        if max([jump, *reach]) > _HIGHEST:
+            return None
+        # Nothing may enter the blocks but through the first.
+        first = int(max(first, max(reach, default=first) - jump, *(state[place] - jump + 1 for state in table.start)))
+        return cls._with_all_phases(subject, level, place, first, int(jump))
+
+    @classmethod
+    def _with_all_phases(cls, subject: Subject, level: Variable, place: int, first: int, height: int) -> Levels | None:
+        """Search a truncation from every phase seen so far in each block, until no more phases turn up."""
+        table = variants.truncated(subject.table, {level: first + 3 * height - 1})
+        start, known = dict(table.start), 0
+        while True:
+            chain = subject.changed(attrs.evolve(table, start=start, start_formulas={})).compile()
+            states = chain.states
+            upper = states[states[:, place] >= first]
+            upper[:, place] = first + (upper[:, place] - first) % height
+            phases = np.unique(upper, axis=0)
+            if not 0 < len(phases) <= MAX_BLOCK:
+                return None
+            blocks = [phases + k * height * np.eye(1, len(table.variables), place, dtype=np.int64) for k in range(3)]
+            if len(phases) == known or len(upper) == 3 * len(phases):
+                break
+            known, start = len(phases), dict.fromkeys(map(tuple, np.vstack(blocks).tolist()), 0.0) | dict(table.start)
+        rows, rates = [chain._space.locate(block) for block in blocks], chain._operator.rates()
+        if not (reachable(rates, np.array(list(chain._start()))) & chain._space.evaluate(table.edge)).any():
+            return None
+        down, local, up = (rates[rows[1]][:, columns] for columns in rows)
+        return cls(level, first, height, chain, np.flatnonzero(states[:, place] < first), rows, up, local, down)
+
+    def drifts(self) -> tuple[float, float]:
+        """The mean rates at which the variable rises and falls at high levels, in the worst closed class of phases."""
+        rates = scipy.sparse.csr_array(self.up + self.local + self.down)
+        rates.setdiag(0)
+        rates.eliminate_zeros()
+        phases = self.chain._derived(rates, self.blocks[1])
+        levels = self.chain._space.evaluate(self.chain._table.variable(self.variable)).astype(np.int64)
+        moves = self.chain._operator.rates()[self.blocks[1]].tocoo()
+        change = moves.data * (levels[moves.col] - levels[self.blocks[1]][moves.row])
+        rising, falling = (np.bincount(moves.row, np.maximum(sign * change, 0), phases.size) for sign in (1, -1))
+        found = []
+        for members in phases.closed_classes():
+            x = Limit(phases, {int(members[0]): 1.0}, Auto(), 1e-12).improve().vector
+            found.append((float(x @ rising), float(x @ falling)))
+        return max(found, key=lambda pair: pair[0] / pair[1] if pair[1] else math.inf)
+
+    def require_stable(self) -> tuple[float, float]:
+        rising, falling = self.drifts()
+        if rising and rising >= falling * (1 - 1e-13):
+            name = self.variable.name
+            raise AccuracyError(
+                f"The model is unstable, so there is no stationary distribution: at high levels {name} drifts up at "
+                f"the rate {rising:.10g} and down at {falling:.10g}. Lower the load, or give {name} an upper bound."
+            )
+        return rising, falling

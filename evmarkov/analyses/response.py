@@ -1,0 +1,159 @@
+"""The time in a first-come-first-served queue of an arrival that it accepts.
+
+An arrival that takes place k in the queue leaves with the k-th departure from then on, so this is a passage time of the
+model with a counter. It starts from the state that the arrival leaves behind.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+
+from evmarkov.analyses.absorption import Absorption
+from evmarkov.analyses.limit import Limit
+from evmarkov.analyses.passage import Passage, passage_result
+from evmarkov.analyses.results import Estimate, Stopwatch, Tolerance
+from evmarkov.analyses.subject import Subject, read_state
+from evmarkov.analyses.truncation import EDGE, Attempt, require_stable, until_settled
+from evmarkov.compiler import variants
+from evmarkov.compiler.algebra import bind, simplify, tighten
+from evmarkov.compiler.chain import Chain
+from evmarkov.compiler.driver import build
+from evmarkov.compiler.table import State
+from evmarkov.errors import ModelError, UsageError
+from evmarkov.language.evaluation import Array
+from evmarkov.language.events import Event, name_of
+from evmarkov.language.expressions import Variable, all_of, variables_in
+from evmarkov.language.model import Model
+from evmarkov.solvers.problem import Solver
+from evmarkov.solvers.registry import find_solver
+
+
+def response(
+    model: Model | Chain,
+    /,
+    *,
+    arrival: str | Event,
+    departure: str | Event,
+    queue: str | Variable,
+    given: Mapping[str, int] | None = None,
+    in_order: bool = False,
+    times: Any = None,
+    quantiles: Sequence[float] = (),
+    solver: str | Solver = "auto",
+    rtol: float = 1e-9,
+    atol: float = 1e-12,
+) -> Passage:
+    """The time from an accepted `arrival` to the variable `queue` until its own `departure`, first come first served.
+
+    It is averaged over the states that arrivals find in the long run, or over those that agree with `given`. If the
+    departure's rate depends on the queue, several servers may let customers overtake, and this refuses; `in_order`
+    states that they leave in the order they came.
+    """
+    tolerance, method, watch = Tolerance(rtol, atol), find_solver(solver), Stopwatch()
+    subject = Subject(model)
+    table, names = subject.movable(), [name_of(event) for event in (arrival, departure)]
+    if table.discrete:
+        raise UsageError("response does not apply in discrete time, where a slot may hold both events. Use passage.")
+    found = read_state(table, given or {})
+    if whole := len(found) == len(table.variables):
+        subject = subject.changed(attrs.evolve(table, start={tuple(found[v] for v in table.variables): 1.0}))
+    else:
+        require_stable(subject)
+
+    def run(chain: Chain) -> Attempt:
+        watch.lap("compile")
+        own = chain._table
+        variable = own.variable(queue)
+        _check_roles(chain, names[0], names[1], variable, in_order)
+        x, rounding, doubt = np.zeros(chain.size), 0.0, 0.0
+        if whole:
+            x[list(chain._start())] = 1
+        else:
+            limit, _ = Limit(chain, chain._start(), method, 1e-11).settle(lambda f: (f.distance() - f.rounding) / 1e-13)
+            x, rounding, doubt = limit.vector, limit.rounding, limit.distance() - limit.rounding
+        matching = chain._space.evaluate(all_of(own.variable(v) == value for v, value in found.items()))
+        counted, left = variants.counting(own, names[1], variable.high - variable.low, by=variable)
+        start, share = _tagged(chain, names[0], variable, x * matching, found)
+        tagged = build(attrs.evolve(counted, start=start), chain._model)
+        absorption = Absorption(
+            tagged, tagged._start(), tagged._space.evaluate(left == 0), method, 2 * rounding, doubt / share
+        )
+        measures = absorption.measures()
+        watch.lap("solve")
+        edge = {EDGE: Estimate(x @ chain._space.evaluate(own.edge), 0)} if EDGE in own.measures else {}
+        return Attempt(chain, [measures | edge], absorption.method, extra=absorption, vector=None if whole else x)
+
+    least = {v.name: value + 1 for v, value in found.items()}
+    return passage_result(until_settled(subject, run, tolerance, least=least), tolerance, watch, times, quantiles)
+
+
+def _check_roles(chain: Chain, arrival: str, departure: str, queue: Variable, in_order: bool) -> None:
+    table = chain._table
+    for name in (arrival, departure):
+        table.frequency(name)
+    if arrival == departure:
+        raise UsageError(f"{arrival!r} cannot be both the arrival and the departure. Name two events.")
+    seen = set()
+    for move in (move for move in table.moves if queue in move.update):
+        change = simplify(move.update[queue] - queue)
+        raises, lowers = (chain._space.find(move.guard & side) for side in (change > 0, change < 0))
+        seen |= {(move.event, "raises")} if raises else set()
+        seen |= {(move.event, "lowers")} if lowers else set()
+        if wrong := (raises if move.event == departure else lowers):
+            verb = "raises" if move.event == departure else "also drains"
+            raise ModelError(
+                f"event {move.event!r} {verb} {queue.name}, in the state {table.describe(wrong)}. A response time "
+                "needs "
+                f"a queue that only {departure!r} drains, and that it never raises. Model the customer's own path, and "
+                "use passage."
+            )
+        rate = simplify(move.rate, tighten(move.guard & (change < 0), {})[0])
+        if lowers and not in_order and queue in set(variables_in(rate)):
+            raise ModelError(
+                f"The rate of {departure!r} depends on {queue.name}. If that stands for several servers, customers "
+                "overtake each other, and the k-th departure is not the k-th customer's; the mean is then "
+                f"ev.mean({queue.name}) / ev.throughput({departure!r}). If they do leave in order, say so with "
+                "in_order=True or --in-order."
+            )
+    for name, verb, role in ((arrival, "raises", "arrival"), (departure, "lowers", "departure")):
+        if (name, verb) not in seen:
+            raise ModelError(
+                f"event {name!r} never {verb} {queue.name}, so it is not its {role}. Check the three names."
+            )
+
+
+def _tagged(
+    chain: Chain, arrival: str, queue: Variable, x: Array, given: Mapping[Variable, int]
+) -> tuple[dict[State, float], float]:
+    """The distribution of the state after an accepted arrival, with its place in the queue last.
+
+    Each member of a batch counts as an arrival. Also returns the rate of these arrivals, as a share of its greatest.
+    """
+    table, space = chain._table, chain._space
+    pieces, fastest = [], 0.0
+    for move in (move for move in table.moves if arrival in move.counted and queue in move.update):
+        flows = space.evaluate(bind(move.flow, table.values)) * space.evaluate(move.update[queue] > queue)
+        rows, fastest = np.flatnonzero(flows * x), max(fastest, float(flows.max()))
+        after = np.column_stack([space.evaluate(move.update.get(v, v), rows) for v in table.variables]).astype(np.int64)
+        before, column = (
+            space.evaluate(queue, rows).astype(np.int64),
+            after[:, [v is queue for v in table.variables].index(True)],
+        )
+        for member in range(1, int((column - before).max(initial=0)) + 1):
+            there = before + member <= column
+            pieces.append((np.column_stack([after, before + member - queue.low])[there], (flows * x)[rows][there]))
+    if not pieces:
+        where = " that finds " + ", ".join(f"{v.name}={value}" for v, value in given.items()) if given else ""
+        raise UsageError(
+            f"In the long run there is no accepted {arrival!r}{where}. Choose a state in which it can fire."
+        )
+    whole = sum(float(weights.sum()) for _, weights in pieces)
+    start: dict[State, float] = {}
+    for states, weights in pieces:
+        for state, weight in zip(map(tuple, states.tolist()), (weights / whole).tolist()):
+            start[state] = start.get(state, 0.0) + weight
+    return start, whole / fastest

@@ -1,0 +1,184 @@
+"""Run an analysis on a model whose variables may be unbounded: on ever larger truncations, until it settles."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NoReturn
+
+import attrs
+import numpy as np
+
+from evmarkov.analyses.levels import Levels
+from evmarkov.analyses.results import Estimate, Tolerance, missing
+from evmarkov.analyses.subject import Subject
+from evmarkov.compiler import variants
+from evmarkov.compiler.algebra import as_range
+from evmarkov.compiler.chain import Chain
+from evmarkov.compiler.resources import count, report
+from evmarkov.compiler.table import Table
+from evmarkov.errors import AccuracyError, LimitError
+from evmarkov.language.evaluation import Array, evaluate
+from evmarkov.language.expressions import FALSE, Variable, make, total, walk
+from evmarkov.language.measures import mean
+
+MAX_TRUNCATION = 3_000_000  # states
+
+EDGE = "\0edge"  # the name under which a run reports the probability of the edge of its truncation
+
+_FIRST = 16
+_NEGLIGIBLE = 1e-10
+_FARTHEST = 1 << 40
+
+
+@attrs.frozen(eq=False)
+class Attempt:
+    """What a run on one chain found: one or more groups of estimates."""
+
+    chain: Chain
+    groups: list[dict[str, Estimate]]
+    method: str
+    notes: tuple[str, ...] = ()
+    extra: Any = None
+    vector: Array | None = None  # the stationary distribution, if the run has one
+    judged: int | None = None  # how many of the groups must meet the tolerance, if not all
+    unseen: float = 0.0  # the probability of the edge
+
+    def heading(self) -> dict[str, Any]:
+        """The fields that every result has."""
+        chain = self.chain
+        size = chain._full_size if chain._table.edge is FALSE else None
+        lumped = chain.size if chain._table.groups else None
+        return {
+            "model": chain._table.name,
+            "size": size,
+            "lumped_size": lumped,
+            "solver": self.method,
+            "notes": self.notes,
+        }
+
+
+def require_stable(subject: Subject) -> None:
+    """Raise if the drift of a model with a repeating structure shows that it has no stationary distribution."""
+    if (levels := Levels.find(subject)) is not None:
+        levels.require_stable()
+
+
+def until_settled(
+    subject: Subject,
+    run: Callable[[Chain], Attempt],
+    tolerance: Tolerance,
+    *,
+    symmetry: bool = False,
+    absorbing: bool = False,
+    least: Mapping[str, int] | None = None,
+) -> Attempt:
+    """The run's findings. For an unbounded model, each error includes the change since the last truncation.
+
+    That change counts only once the edge is all but never reached.
+    """
+    table = subject.table
+    if not table.unbounded:
+        return run(subject.compile(symmetry=symmetry))
+    reach = {v: max(_named_levels(table, v), (least or {}).get(v.name, v.low)) for v in table.unbounded}
+    spans = dict.fromkeys(table.unbounded, _FIRST)
+    growth = 2.0 if len(spans) < 3 else 1.5
+    before: Attempt | None = None
+    while True:
+        caps = {v: reach[v] + span for v, span in spans.items()}
+        bounds = ", ".join(f"{v.name} <= {cap:,}" for v, cap in caps.items())
+        report(f"truncating at {bounds}")
+        cut = variants.truncated(table, caps, absorbing=absorbing)
+        try:
+            chain = subject.changed(attrs.evolve(cut, measures={**cut.measures, EDGE: mean(cut.edge)})).compile()
+            if chain.size > MAX_TRUNCATION:
+                raise LimitError(f"The next has over {MAX_TRUNCATION:,} states, the limit on a truncation.")
+            found = run(chain)
+        except AccuracyError as error:
+            if before is None:
+                raise
+            _give_up(before, str(error), stationary=not absorbing)
+        found = attrs.evolve(
+            found, notes=(*found.notes, f"Truncated at {bounds}; the errors include the effect of that.")
+        )
+        edge = max((group.pop(EDGE).value for group in found.groups if EDGE in group), default=0.0)
+        found = attrs.evolve(found, unseen=edge)
+        if chain._space.find(cut.edge) is None:  # the events bound the variables
+            return attrs.evolve(
+                found, chain=chain._with_table(attrs.evolve(chain._table, edge=FALSE)), notes=found.notes[:-1]
+            )
+        if before is not None and edge <= min(_NEGLIGIBLE, max(1e-3 * tolerance.rtol, tolerance.atol)) * 10:
+            joined = [_joined(now, then) for now, then in zip(found.groups, before.groups)]
+            own = max(
+                tolerance.worst(group)[0] for group in found.groups[: found.judged]
+            )  # above 1, a larger truncation cannot help
+            if max(tolerance.worst(group)[0] for group in joined[: found.judged]) <= (1 if own <= 1 else 3 * own):
+                _require_return(table, found)
+                return attrs.evolve(found, groups=joined)
+        before = found
+        crowded = _crowded(table, found)
+        spans = {v: math.ceil(span * growth) if v in crowded else span + 2 for v, span in spans.items()}
+        if max(spans.values()) > _FARTHEST:
+            _give_up(found, "", stationary=not absorbing)
+
+
+def _named_levels(table: Table, variable: Variable) -> int:
+    """The highest value at which the model starts, or which it names as a threshold."""
+    formulas = [part for move in table.moves for part in (move.guard, move.rate)] + list(table.measures.values())
+    ranges = (found for part in walk(*formulas) if (found := as_range(part, {})) and found[0] is variable)
+    named = [end for _, *ends in ranges for end in ends if end < 1e6]
+    place = [v is variable for v in table.variables].index(True)
+    return int(max([*named, *(state[place] for state in table.start)]))
+
+
+def _crowded(table: Table, found: Attempt) -> set[Variable]:
+    """The unbounded variables whose upper halves are likely enough to matter: all, where that cannot be told."""
+    if found.vector is None:
+        return set(table.unbounded)
+    bounded = {v: found.chain._table.variable(v) for v in table.unbounded}
+    upper = {v: float(found.vector @ found.chain._space.evaluate(2 * w > w.low + w.high)) for v, w in bounded.items()}
+    return {v for v, share in upper.items() if share >= min(1e-15, max(upper.values()))}
+
+
+def _joined(now: dict[str, Estimate], then: dict[str, Estimate]) -> dict[str, Estimate]:
+    joined = {}
+    for name, e in now.items():
+        if name not in then or then[name].status != e.status:
+            joined[name] = missing("failed", "it changes with the truncation")
+        else:
+            joined[name] = e if e.status else attrs.evolve(e, error=e.error + abs(e.value - then[name].value))
+    return joined
+
+
+def _require_return(table: Table, found: Attempt) -> None:
+    """A queue can be all but trapped at low levels and still escape in the end, if its drift turns upwards far out.
+
+    So the drift is computed at levels far beyond the truncation, with the other variables as in its upper tail.
+    """
+    if found.vector is None:
+        return
+    space, own = found.chain._space, found.chain._table
+    for v in table.unbounded:
+        levels = space.evaluate(own.variable(v)).astype(np.int64) - v.low
+        tail = np.bincount(levels, found.vector)[::-1].cumsum()[::-1]
+        if tail[-1] == 0 and np.count_nonzero(tail) < len(tail) and found.chain._labels is not None:
+            continue
+        rows = np.flatnonzero(levels == max(np.count_nonzero(tail > 1e-6) - 1, 1))
+        others = {w: space.evaluate(own.variable(w), rows) for w in table.variables}
+        drift = total(make("where", m.guard, m.rate * (m.update[v] - v), 0 * v) for m in table.moves if v in m.update)
+        for level in v.low + len(tail) * 4 ** np.arange(1, 13):
+            outwards = np.broadcast_to(evaluate(drift, table.at(others | {v: level})), len(rows)) @ found.vector[rows]
+            if outwards > 0:
+                raise AccuracyError(
+                    f"No stationary distribution could be found: around {v.name} = {level:,} the drift of {v.name} is "
+                    "upwards, so it may escape for good. Check the rates at high levels, or give it an upper bound."
+                )
+
+
+def _give_up(last: Attempt, reason: str, *, stationary: bool) -> NoReturn:
+    opening = "No stationary distribution could be found, and there may be none: the" if stationary else "The"
+    raise AccuracyError(
+        f"{opening} measures had not settled on a truncation of {count(last.chain.size)} states, whose edge has the "
+        f"probability {last.unseen:.1e}. {reason} Check that the model is stable, bound its variables, or use "
+        "`simulate`."
+    ) from None
