@@ -29,6 +29,7 @@ from evmarkov.language.functions import all, any, exp, floor, log, lookup, maxim
 from evmarkov.language.loading import load
 from evmarkov.language.measures import mean, std, throughput, variance
 from evmarkov.language.model import Model
+from evmarkov.output.exports import export
 from evmarkov.output.files import load_result
 
 __all__ = [
@@ -46,6 +47,7 @@ __all__ = [
     "compile",
     "erlang",
     "exp",
+    "export",
     "floor",
     "hyperexponential",
     "inspect",

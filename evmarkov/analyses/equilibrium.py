@@ -47,6 +47,7 @@ class Equilibrium:
         self.final = False  # nothing more can be gained
         self.mixing_time: float | None = None
         self._solved = False
+        self._times: tuple[int, Array] | None = None
         if chain.size > 1:
             require_able(solver, chain)
             self.problem = shortened(self.problem, guess)
@@ -60,6 +61,18 @@ class Equilibrium:
     @property
     def notes(self) -> list[str]:
         return self.problem.cache.get("notes", []) if isinstance(self.solver, Auto) else []
+
+    @property
+    def vector(self) -> Array:
+        """The latest approximation."""
+        return self.problem.cache.get("exact", self._x) if isinstance(self.solver, Auto) else self._x
+
+    def hitting_times(self) -> tuple[int, Array]:
+        """A likely state, and about the mean times to reach it."""
+        if self._times is None:
+            x = self.problem.cache.get("exact", self._x)
+            self._times = int(x.argmax()), hitting_times(self.problem, x, int(x.argmax()))
+        return self._times
 
     def improve(self) -> Approximation:
         if self.chain.size == 1:
@@ -93,7 +106,7 @@ class Equilibrium:
         """Turn to the next method, if there is one."""
         if "exact" in self.problem.cache or not Auto().move_on(self.problem, reason):
             return False
-        self._solved, self.mixing_time = False, None
+        self._solved, self.mixing_time, self._times = False, None, None
         self.problem = attrs.evolve(self.problem, reduction=1e-12)
         return True
 
@@ -110,18 +123,18 @@ class Equilibrium:
 
     def _by_correction(self, *, keep: bool) -> Approximation:
         x, likely = self._x, int(self._x.argmax())
+        jump_rate = vectors.dot(x, self.chain._operator.exit_rates())
         if self.mixing_time is None:
-            times = hitting_times(self.problem, x, likely)
-            self.mixing_time = float(times.max() - vectors.dot(x, times)) + 1 / self._jump_rate(x)
-            del times
-        rounding = EPSILON * (16 + self.mixing_time * self._jump_rate(x) / 4)
+            _, times = self.hitting_times()
+            self.mixing_time = float(times.max() - vectors.dot(x, times)) + 1 / jump_rate
+        rounding = EPSILON * (16 + self.mixing_time * jump_rate / 4)
         residual = self.problem.residual(x)
         vectors.update(residual, 1, -residual.sum(), x)  # rounding leaves the equations slightly inconsistent
         problem = attrs.evolve(self.problem, rhs=residual, likely=likely, reduction=1e-8)
         time = self.mixing_time
 
-        def enough(e: Array) -> bool:
-            return time * vectors.absolute_sum(problem.residual(e)) <= max(vectors.absolute_sum(e) / 2, rounding)
+        def enough(e: Array) -> float:
+            return time * vectors.absolute_sum(problem.residual(e)) / max(vectors.absolute_sum(e) / 2, rounding)
 
         e, _ = attempt(Auto(), attrs.evolve(problem, enough=enough))
         left = time * vectors.absolute_sum(problem.residual(e))
@@ -130,9 +143,6 @@ class Equilibrium:
         if keep:
             self._x = x = _normalised(x + e, self.solver.name)
         return Approximation(x, rounding, e, 1e-3 * size if left <= max(2 * size, 2 * rounding) else left)
-
-    def _jump_rate(self, x: Array) -> float:
-        return vectors.dot(x, self.chain._operator.exit_rates())
 
 
 def shortened(problem: Problem, guess: Array | None) -> Problem:
@@ -152,13 +162,13 @@ def hitting_times(base: Problem, x: Array, likely: int) -> Array:
     rhs[likely] -= 1 / x[likely]
     problem = attrs.evolve(base, rhs=rhs, side="right", likely=likely, reduction=1e-15, guess=None)
 
-    def enough(v: Array) -> bool:
+    def enough(v: Array) -> float:
         residual = problem.residual(v)
         residual[likely] = 0
-        return bool(max(residual.max(), -residual.min()) <= 0.5)
+        return 2 * float(np.maximum(residual.max(), -residual.min()))
 
     v, _ = attempt(Auto(), attrs.evolve(problem, enough=enough))
-    if not enough(v):
+    if not enough(v) <= 1:
         raise AccuracyError("The answer could not be checked, since parts of the chain communicate too slowly.")
     v -= v[likely]
     return v

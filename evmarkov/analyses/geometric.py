@@ -121,7 +121,7 @@ class Geometric:
         return observables.estimates(means, errors, values)
 
     def marginal(self, variable: Variable, weight: Expression) -> Array:
-        """Sums of the weight times the probability. For the unbounded variable they end where the rest is negligible."""
+        """Sums of the weight times the probability. For the level they end where the rest is negligible."""
         weight = bind(weight, self.table.values)
         if variable is not self.levels.variable:
             return np.array([self._mean(weight * (variable == v))[0] for v in range(variable.low, variable.high + 1)])

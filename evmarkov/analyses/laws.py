@@ -1,4 +1,4 @@
-"""A stationary distribution as the user sees it: over their own variables, with lumping undone and phases summed out."""
+"""A stationary distribution over the user's own variables, with lumping undone and phases summed out."""
 
 from __future__ import annotations
 
@@ -74,7 +74,7 @@ class Finite:
         return full, (self.found.vector / orbit_sizes(chain._space, groups).astype(float))[lumps]
 
     def listing(self, columns: int, weight: Expression) -> tuple[Array, Array]:
-        """The distinct values of the first so many variables in lexicographic order, and their weighted probabilities."""
+        """The distinct values of the first so many variables in order, and their weighted probabilities."""
         chain, x = self.unlumped
         states = chain.states[:, :columns]
         order = np.lexsort([np.zeros(len(states), bool), *states.T[::-1]])

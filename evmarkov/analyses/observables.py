@@ -14,7 +14,7 @@ from evmarkov.compiler.symmetry import orbit, symmetrised
 from evmarkov.compiler.table import State, Table
 from evmarkov.language import intervals
 from evmarkov.language.evaluation import Array, evaluate, evaluate_all, own_fault
-from evmarkov.language.expressions import ONE, STATISTICS, Expression, Parameter, node, total, walk
+from evmarkov.language.expressions import ONE, STATISTICS, Expression, Parameter, node, total, variables_in, walk
 from evmarkov.solvers.iteration import EPSILON
 
 Ranges = dict[Expression, intervals.Interval]
@@ -93,8 +93,8 @@ class Observables:
         for k, f in enumerate(bind(f, values) for f in self.functions):
             found[:, k] = f.bounds
             if space is not None and not np.isfinite(found[:, k]).all():
-                everywhere = space.evaluate(f)
-                found[:, k] = everywhere.min(), everywhere.max()
+                parts = [evaluate(f, columns) for columns in space.covering(variables_in(f))]
+                found[:, k] = min(map(np.min, parts)), max(map(np.max, parts))
         return found
 
     def estimates(

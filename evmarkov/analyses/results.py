@@ -146,6 +146,11 @@ class Result:
 
         return plot(self, path, orders=orders)
 
+    def _repr_html_(self) -> str:
+        from evmarkov.output.html import as_html
+
+        return as_html(self)
+
     def __repr__(self) -> str:
         from evmarkov.output.text import as_text
 

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
 
+from evmarkov.analyses import proof
 from evmarkov.analyses.geometric import Geometric
 from evmarkov.analyses.laws import Finite, Law
 from evmarkov.analyses.levels import Levels
@@ -77,7 +78,7 @@ class Stationary(Result):
         return found.value
 
     def seen_by(self, event: str | Event, /) -> Stationary:
-        """The same result for the states in which an event fires, just before it does. As an array, its distribution."""
+        """The same result for the states in which an event fires. As a NumPy array, it is their distribution."""
         table, name = self._law.table, name_of(event)
         if table.discrete:
             raise UsageError("seen_by does not apply in discrete time, where an event sees what earlier ones left.")
@@ -123,6 +124,7 @@ def solve(
     solver: str | Solver = "auto",
     rtol: float = 1e-9,
     atol: float = 1e-12,
+    prove: bool = False,
     initial: Any = None,
     sensitivity: bool = False,
     symmetry: bool = True,
@@ -132,6 +134,7 @@ def solve(
 
     Raises `AccuracyError`, with the best result attached, where that cannot be had.
 
+    prove: make each error a proven bound, rounding included. It may be wider than the tolerance.
     initial: matters only with several closed classes. A state such as {"x1": 3}, a list of (probability, state), or a
         vector over the chain's states.
     sensitivity: also find the derivative of each measure in each parameter.
@@ -144,20 +147,38 @@ def solve(
         hidden = subject.table.variables[len(subject.table.visible) :]
         shown = {f"{v.name}={k}": mean(v == k) for v in hidden for k in range(v.high + 1)}
         subject.table = attrs.evolve(subject.table, measures={**subject.table.measures, **shown})
-    fields, trouble = _geometric(subject, method, watch, wanted=not sensitivity) or _by_vector(
+    if prove and subject.table.unbounded:
+        name = subject.table.unbounded[0].name
+        raise AccuracyError(
+            f"No proof could be had: {name} is unbounded. Give it an upper bound, or do without a proof."
+        )
+    found = _geometric(subject, method, watch, wanted=not sensitivity) or _by_vector(
         subject, method, tolerance, watch, sensitivity=sensitivity, symmetry=symmetry and not sensitivity
     )
-    result = Stationary(**fields, seconds=watch.lap("solve"), definition=subject.model, phases=phases)
+    result = Stationary(**found.fields, seconds=watch.lap("solve"), definition=subject.model, phases=phases)
     if tolerance.worst(result.measures)[0] > 1:
         cure = "Loosen rtol and atol" + ("." if isinstance(method, Auto | Qbd) else ", or try the solver auto.")
-        message = f"{trouble} With {result.solver}, {tolerance.shortfall(result.measures)}. {cure}"
+        message = f"{found.trouble} With {result.solver}, {tolerance.shortfall(result.measures)}. {cure}"
         raise AccuracyError(message.strip(), result)
+    if prove and found.proof is not None:
+        try:
+            proven = found.proof()
+            for name in (name for name, e in proven.items() if e.status == "failed"):
+                raise AccuracyError(f"the interval for a divisor in {name} holds 0")
+        except AccuracyError as error:
+            reason = str(error)[0].lower() + str(error)[1:].rstrip(".")
+            raise AccuracyError(f"No proof could be had: {reason}. The estimate stands without one.", result) from None
+        result = attrs.evolve(result, measures=proven, seconds=watch.lap("solve"))
     return result
 
 
-def _geometric(
-    subject: Subject, method: Solver, watch: Stopwatch, *, wanted: bool
-) -> tuple[dict[str, Any], str] | None:
+class _Found(NamedTuple):
+    fields: dict[str, Any]  # of the result
+    trouble: str = ""
+    proof: Callable[[], dict[str, Estimate]] | None = None
+
+
+def _geometric(subject: Subject, method: Solver, watch: Stopwatch, *, wanted: bool) -> _Found | None:
     """The solution by `qbd`, if that applies and is asked for. An unstable model is refused whatever the solver."""
     levels = Levels.find(subject)
     watch.lap("compile")
@@ -171,13 +192,9 @@ def _geometric(
         else:
             if law.classes == 1:  # the chance of each class is not what the lowest levels alone suggest
                 measures = law.estimates(subject.table.measures)
-                return {
-                    "model": subject.table.name,
-                    "size": None,
-                    "solver": "qbd",
-                    "measures": measures,
-                    "law": law,
-                }, ""
+                return _Found(
+                    {"model": subject.table.name, "size": None, "solver": "qbd", "measures": measures, "law": law}
+                )
     if isinstance(method, Qbd):
         raise UsageError(
             "qbd takes a model with one unbounded variable, which no rate or condition depends on at high levels, and "
@@ -188,23 +205,27 @@ def _geometric(
 
 def _by_vector(
     subject: Subject, method: Solver, tolerance: Tolerance, watch: Stopwatch, *, sensitivity: bool, symmetry: bool
-) -> tuple[dict[str, Any], str]:
-    # With a truncation, half of the tolerance is kept for its effect.
+) -> _Found:
+    # With a truncation, most of the tolerance is kept for its effect.
     aim = Tolerance(tolerance.rtol / 4, tolerance.atol / 4) if subject.table.unbounded else tolerance
 
     def run(chain: Chain) -> Attempt:
         watch.lap("compile")
         limit = Limit(chain, subject.start(chain), method, tolerance.rtol)
-        solved = settled(limit, Observables(chain._table), aim)
+        observables = Observables(chain._table)
+        solved = settled(limit, observables, aim)
         slopes = sensitivities(chain, method, solved.found.vector) if sensitivity and solved.trouble is None else {}
         watch.lap("solve")
         groups = [solved.estimates, *(slopes[name] for name in subject.table.measures if slopes)]
-        return Attempt(chain, groups, limit.method, limit.notes, solved, solved.found.vector, judged=1)
+        return Attempt(
+            chain, groups, limit.method, limit.notes, (limit, observables, solved), solved.found.vector, judged=1
+        )
 
     found = until_settled(subject, run, tolerance, symmetry=symmetry)
-    return {
-        **found.heading(),
+    limit, observables, solved = found.extra
+    fields = {
         "measures": found.groups[0],
         "sensitivities": dict(zip(subject.table.measures, found.groups[1:])),
-        "law": Finite(subject.table, found.chain, found.extra.found),
-    }, found.extra.trouble or ""
+        "law": Finite(subject.table, found.chain, solved.found),
+    }
+    return _Found(found.heading() | fields, solved.trouble or "", lambda: proof.prove(limit, observables, solved))

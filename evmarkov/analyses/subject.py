@@ -11,10 +11,11 @@ import attrs
 import numpy as np
 
 from evmarkov.compiler.chain import Chain
-from evmarkov.compiler.driver import build, compile
+from evmarkov.compiler.driver import as_box, build, compile
 from evmarkov.compiler.faults import no_value
 from evmarkov.compiler.lowering import lower
-from evmarkov.compiler.symmetry import lumped
+from evmarkov.compiler.resources import available_memory
+from evmarkov.compiler.symmetry import lumped, lumped_volume
 from evmarkov.compiler.table import State, Table
 from evmarkov.errors import ModelError, UsageError, unknown_name
 from evmarkov.language.expressions import STATISTICS, TRUE, Expression, Parameter, is_list, plain_number
@@ -22,6 +23,9 @@ from evmarkov.language.model import Model
 from evmarkov.language.parsing import parse_expression
 
 Start = Mapping[int, float]  # probabilities by state number
+
+
+_BYTES_PER_LUMP = 300
 
 
 def model_of(subject: Model | Chain) -> Model:
@@ -59,7 +63,10 @@ class Subject:
         """With `symmetry`, lumped in a way that holds for all values of the `varying` parameters."""
         if self.chain is not None:
             return self.chain
-        return build(lumped(self.table, varying) if symmetry else self.table, self.model)
+        table = lumped(self.table, varying) if symmetry else self.table
+        if table.groups and _BYTES_PER_LUMP * lumped_volume(table, table.groups) > available_memory()[0]:
+            table = self.table if as_box(self.table) else table  # a box is refused at once, and with its size
+        return build(table, self.model)
 
     def start(self, chain: Chain) -> Start:
         return (chain._with_table(self.table) if chain is self.chain else chain)._start()

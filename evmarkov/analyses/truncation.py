@@ -115,7 +115,7 @@ def until_settled(
             if max(tolerance.worst(group)[0] for group in joined[: found.judged]) <= (1 if own <= 1 else 3 * own):
                 _require_return(table, found)
                 return attrs.evolve(found, groups=joined)
-        before = found
+        before = attrs.evolve(found, extra=None)
         crowded = _crowded(table, found)
         spans = {v: math.ceil(span * growth) if v in crowded else span + 2 for v, span in spans.items()}
         if max(spans.values()) > _FARTHEST:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import concurrent.futures
+import contextlib
+import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeVar
 
@@ -26,8 +28,9 @@ def _is_dask(executor: Any) -> bool:
     return hasattr(executor, "scheduler_info")
 
 
-def _run(payload: bytes, threads: int) -> list[Any]:
-    with resources(threads=threads):
+def _run(payload: bytes, threads: int, caller: int) -> list[Any]:
+    # In a thread of the caller's own process, the limits of BLAS are not this task's to change.
+    with resources(threads=threads) if os.getpid() != caller else contextlib.nullcontext():
         return list(cloudpickle.loads(payload)())
 
 
@@ -47,7 +50,10 @@ def spread(
         import distributed
 
         options, as_completed = {"pure": False}, distributed.as_completed
-    futures = {executor.submit(_run, cloudpickle.dumps(task), threads, **options): k for k, task in enumerate(tasks)}
+    futures = {
+        executor.submit(_run, cloudpickle.dumps(task), threads, os.getpid(), **options): k
+        for k, task in enumerate(tasks)
+    }
     try:
         for future in as_completed(list(futures)):
             try:

@@ -19,6 +19,8 @@ from evmarkov.cli.options import (
     analysis,
     assignments,
     distribution_options,
+    load_model,
+    model_options,
     output_options,
     solver_option,
     start_option,
@@ -27,10 +29,12 @@ from evmarkov.cli.options import (
     tolerances,
     worker_options,
 )
-from evmarkov.cli.running import executor_for
+from evmarkov.cli.progress import progress_bar
+from evmarkov.cli.running import executor_for, interruptible
 from evmarkov.errors import unknown_name
 from evmarkov.language.loading import read_source, shipped_models
 from evmarkov.language.parsing import parse_values
+from evmarkov.output import exports, files
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
@@ -51,6 +55,7 @@ def evmarkov() -> None:
 @analysis
 @solver_option
 @tolerances()
+@click.option("--prove", is_flag=True, help="Make each error a proven bound.")
 @click.option("--sensitivity", is_flag=True, help="Also give the derivative of each measure in each parameter.")
 @click.option("--phases", is_flag=True, help="Also give the probability of each phase of each clock.")
 @start_option
@@ -239,6 +244,24 @@ def simulate(job: Job, jobs: int | None, scheduler: str | None, **options: Any) 
     """
     with executor_for(jobs, scheduler) as executor:
         return ev.simulate(job.model, executor=executor, **options)
+
+
+@evmarkov.command()
+@model_options
+@click.option("--format", "form", type=click.Choice(exports.FORMATS), required=True, help="What to write.")
+@click.option("--out", required=True, metavar="PATH", help="Where to write it.")
+@click.option("--max-memory", metavar="AMOUNT", help="Refuse work that needs more, such as 4GB.")
+def export(file: str, settings: list[str], measures: list[str], form: str, out: str, max_memory: str | None) -> None:
+    """Write the model for PRISM and Storm, or its generator with its states.
+
+    \b
+    Example:
+      evmarkov export models/bin_repair.py --format prism --out bin_repair.prism
+    """
+    files.writable(out)
+    model = load_model(file, settings, measures, {})
+    with ev.resources(max_memory=max_memory), progress_bar():
+        interruptible(lambda: ev.export(model, out, format=form))
 
 
 @evmarkov.command()

@@ -73,7 +73,7 @@ solver_option = click.option(
     default="auto",
     show_default=True,
     metavar="NAME",
-    help="auto, gth, direct, power, jacobi, gauss-seidel, gmres, bicgstab, qbd, or a plug-in.",
+    help="auto, gth, direct, power, jacobi, gauss-seidel, gmres, bicgstab, multilevel, qbd, or a plug-in.",
 )
 model_options = stacked(
     click.argument("file"),

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -12,17 +13,18 @@ from evmarkov.compiler import box_sources
 from evmarkov.compiler.algebra import bind
 from evmarkov.compiler.cache import Kernel
 from evmarkov.compiler.operators import Side, SparseOperator
+from evmarkov.compiler.parallel import PIPELINE, Span, pipelined, shared, spans
 from evmarkov.compiler.spaces import Box
 from evmarkov.language.evaluation import Array
 from evmarkov.language.expressions import ZERO, Expression, Parameter
 
-_STATES_PER_CALL = 1 << 25  # Python notices Ctrl-C between calls
 
-
-def slabs(length: int, size: int, first: int = 0) -> Iterator[tuple[int, int]]:
-    """Ranges of the first counter, each of them little enough work for one call."""
-    step = max(1, length * _STATES_PER_CALL // max(size, 1))
-    return ((k, min(k + step, length)) for k in range(first, length, step))
+def slab_reach(pieces: Sequence[Span], jump: int) -> list[int]:
+    """For each of some runs of the first counter, in the order of a sweep, the last that a move can join it to."""
+    return [
+        max(j for j, (low, high) in enumerate(pieces) if low - jump < last and first < high + jump)
+        for first, last in pieces
+    ]
 
 
 class BoxKernels:
@@ -46,14 +48,13 @@ class BoxOperator:
         self._p = np.array([values[p] for p in kernels.parameters], float)
         self.size = self._box.size
 
-    def _slabs(self) -> list[tuple[int, int]]:
-        return list(slabs(self._box.shape[0], self.size))
+    def _everywhere(self, kernel: Kernel, *args: Any) -> None:
+        shared(functools.partial(kernel, *args, self._p), self._box.shape[0], self.size)
 
     @functools.cached_property
     def _exit_rates(self) -> Array:
         exits = np.empty(self.size)
-        for slab in self._slabs():
-            self._kernels.get("exits")(exits, self._p, *slab)
+        self._everywhere(self._kernels.get("exits"), exits)
         return exits
 
     def exit_rates(self) -> Array:
@@ -61,21 +62,22 @@ class BoxOperator:
 
     def multiply(self, x: Array, side: Side = "left", out: Array | None = None) -> Array:
         out = np.empty(self.size) if out is None else out
-        for slab in self._slabs():
-            self._kernels.get("multiply", side)(x, out, 0.0, 1.0, self._p, *slab)
+        self._everywhere(self._kernels.get("multiply", side), x, out, 0.0, 1.0)
         return out
 
     def step(self, x: Array, pace: float, out: Array) -> Array:
-        for slab in self._slabs():
-            self._kernels.get("multiply", "left")(x, out, 1.0, 1 / pace, self._p, *slab)
+        self._everywhere(self._kernels.get("multiply", "left"), x, out, 1.0, 1 / pace)
         return out
 
     def relax(
         self, x: Array, rhs: Array | None = None, side: Side = "left", omega: float = 1.0, sweeps: int = 1
     ) -> None:
-        load = (np.zeros(self._box.shape[-1]), 0) if rhs is None else (rhs, 1)
-        for slab in self._slabs()[:: 1 if side == "left" else -1] * sweeps:
-            self._kernels.get("relax", side)(x, *load, float(omega), self._p, *slab)
+        box = self._box
+        args = (x, *((np.zeros(box.shape[-1]), 0) if rhs is None else (rhs, 1)), float(omega), self._p)
+        kernel = self._kernels.get("relax", side).specialised(*args, 0, 0)
+        pieces = spans(box.shape[0], self.size, PIPELINE)[:: 1 if side == "left" else -1]
+        jump = max((abs(shift.delta.get(box.layout[0].variable, 0)) for shift in box.shifts), default=0)
+        pipelined(lambda _, k: kernel(*args, *pieces[k]), slab_reach(pieces, jump), sweeps)
 
     def rates(self) -> scipy.sparse.csr_array:
         return SparseOperator.of_moves(self._box, [bind(rate, self._values) for rate in self._kernels.rates]).rates()

@@ -56,7 +56,7 @@ class Kernel:
     def specialised(self, *args: Any) -> Callable[..., Any]:
         """The compiled function for arguments like these."""
         kinds = tuple(
-            (a.dtype.str, a.ndim, a.flags.c_contiguous, a.flags.writeable) if isinstance(a, np.ndarray) else type(a)
+            (a.dtype, a.ndim, a.flags.c_contiguous, a.flags.writeable) if isinstance(a, np.ndarray) else type(a)
             for a in args
         )
         key = (self.source, self.name, self.reorder, kinds)
@@ -124,9 +124,15 @@ def _module_text(module: types.ModuleType) -> str:
     return Path(str(module.__file__)).read_text(encoding="utf-8")
 
 
+@functools.cache
 def compiled(function: Callable[..., Any], *, reorder: bool = False) -> Kernel:
     """The kernel for a function in one of the package's `*_kernels.py` files, which import nothing from it."""
     return Kernel(_module_text(sys.modules[function.__module__]), function.__name__, reorder=reorder)
+
+
+def hint(text: str) -> Path:
+    """A place whose existence can remember one fact about `text`. It is pruned like a kernel."""
+    return _folder() / f"{_ENTRY}hint_{hashlib.sha256(text.encode()).hexdigest()[:32]}"
 
 
 unfinished: set[Path] = set()  # scratch files being written, for a process that must stop at once to remove
@@ -171,7 +177,7 @@ def _prune(folder: Path) -> None:
     entries = []
     for entry in folder.glob(_ENTRY + "*"):
         with contextlib.suppress(OSError):  # another process may be pruning too
-            entries.append((entry.stat().st_mtime, sum(f.stat().st_size for f in entry.rglob("*")), entry))
+            entries.append((entry.stat().st_mtime, 4096 + sum(f.stat().st_size for f in entry.rglob("*")), entry))
     kept = 0
     for _, size, entry in sorted(entries, reverse=True):
         kept += size

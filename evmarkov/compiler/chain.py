@@ -17,6 +17,7 @@ from evmarkov.compiler.layout import Layout, along_the_flow, drift
 from evmarkov.compiler.moments import Moments
 from evmarkov.compiler.operators import Operator, Side, SparseOperator
 from evmarkov.compiler.resources import count, require_memory
+from evmarkov.compiler.search import SMALL
 from evmarkov.compiler.shifts import Shift
 from evmarkov.compiler.spaces import Box, Edges, Listed, Space
 from evmarkov.compiler.symmetry import orbit_sizes
@@ -223,6 +224,8 @@ class Chain:
             live = live_shifts(self._space.shifts, self._rates_at({}))
             if connectivity.is_irreducible(self._table.variables, live):
                 return None
+        if self.size > SMALL and isinstance(self._operator, SparseOperator) and self._operator.seems_irreducible():
+            return None
         return graphs.class_labels(self._operator.rates())
 
     def _derived(self, rates: scipy.sparse.csr_array, rows: Array) -> Chain:

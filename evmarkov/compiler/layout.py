@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import collections
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
@@ -65,8 +66,8 @@ def drift(move: Move) -> Drift:
 def along_the_flow(variables: Sequence[Variable], drifts: Iterable[Drift]) -> tuple[Layout, int]:
     """An order in which few moves go backwards, and how many may.
 
-    Takes the variable and direction that the fewest undecided moves oppose, again and again. Where some order has no
-    backward move, this finds one, since a choice that no move opposes never hurts a later choice.
+    Takes the variable and direction that the least share of its undecided moves oppose, again and again. Where some
+    order has no backward move, this finds one, since a choice that no move opposes never hurts a later choice.
     """
     undecided = list(drifts)
     layout: list[Axis] = []
@@ -81,7 +82,8 @@ def along_the_flow(variables: Sequence[Variable], drifts: Iterable[Drift]) -> tu
         options = [(v, down) for v in left for down in (False, True) if (v, down) in opposed]
         if not options:
             break
-        chosen, down = min(options, key=opposed.__getitem__)
+        touched = collections.Counter(v for changes in undecided for v in changes)
+        chosen, down = min(options, key=lambda option: opposed[option] / touched[option[0]])
         backwards += opposed[chosen, down]
         layout.append(Axis(chosen, down))
         del left[chosen]

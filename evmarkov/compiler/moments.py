@@ -8,10 +8,10 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from evmarkov.compiler.algebra import bind
-from evmarkov.compiler.box_operator import slabs
 from evmarkov.compiler.box_sources import moments_source
 from evmarkov.compiler.cache import Kernel
 from evmarkov.compiler.layout import Layout
+from evmarkov.compiler.parallel import shared
 from evmarkov.compiler.spaces import Box, Space
 from evmarkov.language.evaluation import Array, evaluate_all
 from evmarkov.language.expressions import Expression, Parameter, parameters_in, variables_in
@@ -35,13 +35,16 @@ class Moments:
         if self._generated and isinstance(space, Box):
             kernel, parameters = _kernel(space.layout, self._functions)
             p = np.array([self._values[p] for p in parameters], float)
-            out = np.zeros((space.shape[0] if len(space.shape) > 1 else 1, len(self._functions)))
-            for first, last in slabs(space.shape[0], space.size):
+
+            def part(first: int, last: int) -> Array:
+                out = np.zeros((space.shape[0] if len(space.shape) > 1 else 1, len(self._functions)))
                 kernel(x, p, out, first, last)
-            return out.sum(axis=0)
+                return out.sum(axis=0)
+
+            return np.sum(shared(part, space.shape[0], space.size), axis=0)
         if space.size * len(self._functions) <= _KEPT_ENTRIES:
-            return self._kept @ x
-        return np.sum([self._block(chunk) @ x[chunk] for chunk in space.chunks()], axis=0)
+            return np.einsum("ki,i->k", self._kept, x)
+        return np.sum([np.einsum("ki,i->k", self._block(chunk), x[chunk]) for chunk in space.chunks()], axis=0)
 
     @functools.cached_property
     def _bound(self) -> list[Expression]:

@@ -11,6 +11,7 @@ import scipy.sparse
 
 from evmarkov.compiler import sparse_kernels
 from evmarkov.compiler.cache import compiled
+from evmarkov.compiler.parallel import PIPELINE, Span, pipelined, shared, spans
 from evmarkov.compiler.resources import count, require_memory
 from evmarkov.compiler.search import SMALL
 from evmarkov.compiler.spaces import Edges, Space
@@ -59,6 +60,7 @@ class SparseOperator:
     def __init__(self, starts: Array, targets: Array, codes: Array, levels: Array) -> None:
         self.size = len(starts) - 1
         self._right = _Rows(starts, targets, codes, levels)
+        self._work = len(targets) // 2  # in states of a box
 
     @classmethod
     def of_matrix(cls, rates: scipy.sparse.csr_array) -> SparseOperator:
@@ -104,11 +106,7 @@ class SparseOperator:
     def _exit_rates(self) -> Array:
         if self.size <= SMALL:
             return self._matrix() @ np.ones(self.size)
-        exits = np.empty(self.size)
-        compiled(sparse_kernels.multiply)(
-            *self._right, np.zeros(self.size), np.ones(self.size), exits, 0.0, 1.0, 0, self.size
-        )
-        return exits
+        return self._product(self._right, np.zeros(self.size), np.ones(self.size), np.empty(self.size), 0.0, 1.0)
 
     @functools.cached_property
     def _inverse(self) -> Array:
@@ -126,29 +124,57 @@ class SparseOperator:
     def exit_rates(self) -> Array:
         return self._exit_rates
 
+    def _product(self, rows: _Rows, exits: Array, x: Array, out: Array, keep: float, scale: float) -> Array:
+        shared(
+            functools.partial(compiled(sparse_kernels.multiply), *rows, exits, x, out, keep, scale),
+            self.size,
+            self._work,
+        )
+        return out
+
     def multiply(self, x: Array, side: Side = "left", out: Array | None = None) -> Array:
         out = np.empty(self.size) if out is None else out
-        if self.size <= SMALL:
-            out[:] = self._small[side] @ x
-        else:
-            rows = self._left if side == "left" else self._right
-            compiled(sparse_kernels.multiply)(*rows, self._exit_rates, x, out, 0.0, 1.0, 0, self.size)
+        if self.size > SMALL:
+            return self._product(self._left if side == "left" else self._right, self._exit_rates, x, out, 0.0, 1.0)
+        out[:] = self._small[side] @ x
         return out
 
     def step(self, x: Array, pace: float, out: Array) -> Array:
-        if self.size <= SMALL:
-            return np.add(self._arrivals @ x / pace, staying(self._exit_rates, pace) * x, out=out)
-        compiled(sparse_kernels.multiply)(*self._left, self._exit_rates, x, out, 1.0, 1 / pace, 0, self.size)
-        return out
+        if self.size > SMALL:
+            return self._product(self._left, self._exit_rates, x, out, 1.0, 1 / pace)
+        return np.add(self._arrivals @ x / pace, staying(self._exit_rates, pace) * x, out=out)
+
+    @functools.cached_property
+    def _pieces(self) -> tuple[list[Span], Array]:
+        """Runs of states for a pipelined sweep, and which of them have a transition between them."""
+        pieces, (starts, targets, _, _) = spans(self.size, self._work, PIPELINE), self._right
+        firsts, joined = [first for first, _ in pieces], np.eye(len(pieces), dtype=bool)
+        for k, (first, last) in enumerate(pieces):
+            own = targets[starts[first] : starts[last]]
+            ends = np.searchsorted(firsts, [own.min(initial=first), own.max(initial=first)], side="right") - 1
+            joined[k, ends[0] : ends[1] + 1] = True
+        return pieces, joined | joined.T
 
     def relax(
         self, x: Array, rhs: Array | None = None, side: Side = "left", omega: float = 1.0, sweeps: int = 1
     ) -> None:
-        rows = self._left if side == "left" else self._right
-        order = (0, self.size, 1) if self._forward == (side == "left") else (self.size - 1, -1, -1)
-        rhs = np.empty(0) if rhs is None else rhs
-        for _ in range(sweeps):
-            compiled(sparse_kernels.relax)(*rows, self._inverse, x, rhs, float(omega), *order)
+        step = 1 if self._forward == (side == "left") else -1
+        pieces, joined = self._pieces[0][::step], self._pieces[1][::step, ::step]
+        load = (np.zeros(1), 0) if rhs is None else (rhs, 1)
+        args = (*(self._left if side == "left" else self._right), self._inverse, x, *load, float(omega))
+        kernel = compiled(sparse_kernels.relax).specialised(*args, 0, 0, 0)
+        calls = [(first if step > 0 else last - 1, last - first, step) for first, last in pieces]
+        pipelined(lambda _, k: kernel(*args, *calls[k]), [int(np.flatnonzero(row)[-1]) for row in joined], sweeps)
+
+    def seems_irreducible(self) -> bool:
+        """True if a few sweeps show that one state leads to all, and all to it. Far cheaper than finding components."""
+        for rows in (self._right, self._left):
+            marked = np.zeros(self.size, bool)
+            marked[0] = True
+            sweeps = [(0, 1), (self.size - 1, -1)] * 15
+            if all(compiled(sparse_kernels.spread_marks)(*rows, marked, *sweep) for sweep in sweeps):
+                return False
+        return True
 
     def rates(self) -> scipy.sparse.csr_array:
         require_memory(24 * len(self._right.columns), f"The matrix of {count(self.size)} states")

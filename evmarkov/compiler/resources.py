@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import contextvars
+import decimal
 import math
 import os
 import re
@@ -13,6 +14,7 @@ from pathlib import Path
 
 import attrs
 import psutil
+from threadpoolctl import threadpool_limits
 
 from evmarkov.errors import LimitError, UsageError
 
@@ -50,7 +52,8 @@ def resources(
     memory = outer.max_memory if max_memory is None else _bytes(max_memory)
     token = _settings.set(Settings(memory, int(threads) if threads else outer.threads, progress or outer.progress))
     try:
-        yield
+        with threadpool_limits(int(threads)) if threads else contextlib.nullcontext():
+            yield
     finally:
         _settings.reset(token)
 
@@ -109,9 +112,10 @@ def require_memory(needed: float, work: str, cure: str = "") -> None:
 
 
 def amount(size: float) -> str:
+    size = min(size, 1e300)
     unit, scale = next(((u, s) for u, s in reversed(_UNITS.items()) if size >= s), ("", 1))
-    return f"{min(size, 1e300) / scale:.3g} {unit.upper()}B"
+    return f"{size / scale:.3g} {unit.upper()}B"
 
 
 def count(number: int) -> str:
-    return f"{number:,}" if number < 10**18 else f"about 1e{math.log10(number):.0f}"
+    return f"{number:,}" if number < 10**18 else f"about {decimal.Decimal(number):.2e}".replace("+", "")

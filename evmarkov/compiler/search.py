@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
+from pathlib import Path
+
 import numpy as np
 import scipy.sparse
 
 from evmarkov.compiler import search_kernels
-from evmarkov.compiler.cache import compiled
+from evmarkov.compiler.cache import compiled, hint
 from evmarkov.compiler.keys import Packing, sorting_order
 from evmarkov.compiler.layout import along_the_flow, declared, drift, volume
 from evmarkov.compiler.resources import count, report, require_memory
@@ -64,8 +67,13 @@ class _CompiledRegister(_Register):
 
 def search(table: Table) -> Listed:
     """The states reachable from the start: in lexicographic order if they are few, else along the flow."""
-    plain = Successors(table.moves, Packing(declared(table.variables)))
-    found = _explore(table, plain, _Register(plain.packing.words), patient=bool(table.untraced()))
+    found, large = None, _hint(table)
+    if large is None or not large.exists():
+        plain = Successors(table.moves, Packing(declared(table.variables)))
+        found = _explore(table, plain, _Register(plain.packing.words), patient=bool(table.untraced()))
+    if found is None and large is not None:
+        with contextlib.suppress(OSError):
+            large.mkdir(exist_ok=True)
     if found is None:
         packing = Packing(along_the_flow(table.variables, map(drift, table.moves))[0])
         found = _explore(
@@ -73,6 +81,16 @@ def search(table: Table) -> Listed:
         )
     assert found is not None
     return found
+
+
+def _hint(table: Table) -> Path | None:
+    """Where it is remembered that this model outgrew the search in NumPy, so that it need not do so again."""
+    if table.untraced() or volume(table.variables) <= SMALL:
+        return None
+    moves = [(move.guard, move.update) for move in table.moves]
+    return hint(
+        repr(([v.value for v in table.variables], len(table.start), next(iter(table.start)), table.groups, moves))
+    )
 
 
 def _explore(table: Table, successors: Successors, register: _Register, *, patient: bool) -> Listed | None:

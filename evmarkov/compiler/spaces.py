@@ -71,6 +71,10 @@ class Space:
     def chunks(self) -> Iterator[slice]:
         return (slice(k, min(k + _CHUNK, self.size)) for k in range(0, self.size, _CHUNK))
 
+    def covering(self, variables: Sequence[Variable]) -> Iterator[dict[Variable, Array]]:
+        """Columns that between them hold every combination of values that these variables take."""
+        return (self.columns(variables, chunk) for chunk in self.chunks()) if variables else iter([{}])
+
     def evaluate(self, e: Expression, rows: slice | Array = slice(None)) -> Array:
         """An expression without parameters, in the states with these numbers."""
         if isinstance(rows, slice) and len(range(self.size)[rows]) > _CHUNK:
@@ -148,8 +152,9 @@ class Box(Space):
         return columns
 
     def locate(self, states: Array) -> Array:
+        states = states if self.size < 2**62 else states.astype(object)
         digits = (self._digits[v] for v in self.variables)
-        return np.sum([axis.sign * (x - axis.first) * stride for (axis, stride), x in zip(digits, states.T)], axis=0)
+        return np.asarray(sum(axis.sign * (x - axis.first) * stride for (axis, stride), x in zip(digits, states.T)))
 
     def extents(self) -> list[int]:
         return [Axis(v).length for v in self.variables]
@@ -168,6 +173,10 @@ class Box(Space):
     def product(self, factors: Mapping[Variable, Array]) -> Array:
         along = (factors.get(axis.variable, np.ones(axis.length))[:: axis.sign] for axis in self.layout)
         return functools.reduce(np.multiply.outer, along, np.ones(())).ravel()
+
+    def covering(self, variables: Sequence[Variable]) -> Iterator[dict[Variable, Array]]:
+        part = Box(variables, declared(variables), ())
+        return Space.covering(part, variables) if part.size > 64 * _CHUNK else iter([part.grid()])
 
     def grid(self) -> dict[Variable, Array]:
         """Each variable's values, shaped to broadcast over the box."""

@@ -36,6 +36,7 @@ from evmarkov.language.expressions import (
 Groups = Sequence[Sequence[Variable]]
 
 _LARGEST_ORBIT = 5000
+_MOST_TRIALS = 2000  # pairs of variables
 _LARGE = 2_000_000  # states; above this, a small gain from lumping does not repay the loss of box storage
 _SMALL_GAIN = 6
 
@@ -76,7 +77,11 @@ def lumped(table: Table, varying: Collection[Parameter] = ()) -> Table:
 
     plain = [signature(k, {}) for k in range(len(rows))]
 
+    trials = itertools.count()
+
     def interchangeable(a: Variable, b: Variable) -> bool:
+        if next(trials) > _MOST_TRIALS:
+            return False
         affected, left = touching[a] | touching[b], collections.Counter(plain[k] for k in touching[a] | touching[b])
         for k in affected:
             if not left[image := signature(k, {a: b, b: a})]:

@@ -50,7 +50,7 @@ def counting(table: Table, event: str, number: int, *, by: Variable | None = Non
 
 
 def truncated(table: Table, caps: Mapping[Variable, int], *, absorbing: bool = False) -> Table:
-    """With upper bounds on unbounded variables. A move past one is blocked, and the states where that is are the `edge`.
+    """With upper bounds on unbounded variables. The `edge` is the states from which a move past one is blocked.
 
     With `absorbing` nothing at all happens there, so that the probability of the edge is that of ever touching it.
     """

@@ -215,7 +215,7 @@ def slots(probabilities: Mapping[int, Any], /) -> Process:
 
 
 def markov_arrivals(D0: Iterable[Iterable[Any]], D1: Iterable[Iterable[Any]]) -> Process:
-    """A Markovian arrival process, from its first phase: D1 has the rates with an arrival, and D0 + D1 is a generator."""
+    """A Markovian arrival process, started in phase 0. D1 has the rates with an arrival; D0 + D1 is a generator."""
     quiet = _matrix(D0, "D0")
     firing = _matrix(D1, "D1", len(quiet))
     rules = _off_diagonal_rules("D0", quiet) + _row_rules("D0 + D1", [a + b for a, b in zip(quiet, firing)])
@@ -226,7 +226,7 @@ def markov_arrivals(D0: Iterable[Iterable[Any]], D1: Iterable[Iterable[Any]]) ->
 
 
 def mmpp(rates: Iterable[Any], Q: Iterable[Iterable[Any]]) -> Process:
-    """Poisson arrivals at `rates[k]` while a chain with generator `Q`, which starts in its first phase, is in phase k."""
+    """Poisson arrivals at `rates[k]` while a chain with generator `Q`, started in phase 0, is in phase k."""
     speeds = _vector(rates, "rates")
     rows = _matrix(Q, "Q", len(speeds))
     rules = [_not_negative(f"rates[{k}]", rate) for k, rate in enumerate(speeds)]

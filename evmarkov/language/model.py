@@ -195,6 +195,11 @@ class Model:
     def __repr__(self) -> str:
         return f"<Model {self.name!r}: {len(self._variables)} variables, {len(self._events)} events>"
 
+    def _repr_html_(self) -> str:
+        from evmarkov.output.html import as_html
+
+        return as_html(self)
+
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_recipe": None}  # another process may not have the file
 

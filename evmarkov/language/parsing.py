@@ -6,6 +6,7 @@ import ast
 import math
 import operator
 import re
+import unicodedata
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -109,9 +110,10 @@ def _read(tree: ast.expr, names: Mapping[str, Any]) -> Any:
         case ast.Constant(value=int() | float() as number):
             return as_expression(number)
         case ast.Name(id=name) | ast.Subscript(value=ast.Name(id="m"), slice=ast.Constant(value=str() as name)):
-            if name not in names:
+            spelled = name if name in names else {unicodedata.normalize("NFKC", n): n for n in names}.get(name)
+            if spelled is None:
                 raise unknown_name("name", name, names)
-            return names[name]
+            return names[spelled]
         case ast.List(elts=entries) | ast.Tuple(elts=entries):
             return [read(entry) for entry in entries]
         case ast.UnaryOp(op=sign, operand=operand):

@@ -9,6 +9,7 @@ from __future__ import annotations
 import functools
 import math
 import random
+import unicodedata
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -46,6 +47,9 @@ class State:
     def __getitem__(self, name: str) -> Any:
         name = name.name if isinstance(name, Variable | Parameter) else name
         if name not in self.__dict__:
+            for known in self.__dict__:  # Python normalises what follows a dot, such as the micro sign
+                if unicodedata.normalize("NFKC", known) == name:
+                    return self.__dict__[known]
             raise unknown_name("variable or parameter", name, self.__dict__)
         return self.__dict__[name]
 

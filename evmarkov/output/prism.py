@@ -7,9 +7,11 @@ import math
 import re
 from collections.abc import Iterable
 
+import attrs
+
 from evmarkov.compiler.table import Move, Table
 from evmarkov.errors import ModelError
-from evmarkov.language.expressions import COMPARISONS, Expression, walk
+from evmarkov.language.expressions import COMPARISONS, Expression, make, walk
 
 _KEYWORDS = """A bool C clock const ctmc ctmdp double dtmc E endinit endinvariant endmodule endobservables endplayer
 endrewards endsystem F false filter formula func G global I init int invariant label log ma max mdp min mod module
@@ -58,23 +60,41 @@ def as_prism(table: Table) -> str:
     naming, taken = _Names(), {"model"}
     names = naming.assign([v.name for v in table.variables] + [p.name for p in table.values], taken)
     rewards = naming.assign(table.measures, set())
-    lines = [f"// {json.dumps(table.name)}, exported by evmarkov", *naming.comments, "", "ctmc", ""]
+    lines = [
+        f"// {json.dumps(table.name)}, exported by evmarkov",
+        *naming.comments,
+        "",
+        "dtmc" if table.discrete else "ctmc",
+        "",
+    ]
     lines += [f"const double {names[p.name]} = {value!r};" for p, value in table.values.items()]
     lines += ["", "module model"]
     lines += [
         f"  {names[v.name]} : [{v.low}..{v.high}] init {x};" for v, x in zip(table.variables, next(iter(table.start)))
     ]
-    lines += [
-        f"  [] {_text(m.guard, names, 'bool')} -> {_text(m.rate, names, 'real')} : {_update(m, names)};"
-        f" // {json.dumps(m.event)}"
-        for m in table.moves
-    ]
+    lines += _slot(table, names) if table.discrete else [_command(move, names) for move in table.moves]
     lines += ["endmodule"]
     for name, measure in table.measures.items():
         if measure.op in ("mean", "throughput"):
             reward = measure.args[0] if measure.op == "mean" else table.frequency(measure.value)
             lines += ["", f'rewards "{rewards[name]}"', f"  true : {_text(reward, names, 'real')};", "endrewards"]
     return "\n".join(lines) + "\n"
+
+
+def _command(move: Move, names: dict[str, str]) -> str:
+    guard, rate = _text(move.guard, names, "bool"), _text(move.rate, names, "real")
+    return f"  [] {guard} -> {rate} : {_update(move, names)}; // {json.dumps(move.event)}"
+
+
+def _slot(table: Table, names: dict[str, str]) -> list[str]:
+    """One command for the whole slot, since PRISM would choose among several at random."""
+    guarded = (
+        attrs.evolve(m, update={v: make("where", m.guard, e, v) for v, e in m.update.items()}) for m in table.moves
+    )
+    return [
+        "  [] true ->",
+        "\n  + ".join(f"  {_text(m.flow, names, 'real')} : {_update(m, names)}" for m in guarded) + ";",
+    ]
 
 
 def _update(move: Move, names: dict[str, str]) -> str:

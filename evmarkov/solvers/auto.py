@@ -10,9 +10,10 @@ from evmarkov.compiler.chain import Chain
 from evmarkov.errors import AccuracyError, LimitError
 from evmarkov.language.evaluation import Array
 from evmarkov.solvers.bicgstab import BiCGStab
-from evmarkov.solvers.elimination_cost import elimination_seconds, iteration_seconds
+from evmarkov.solvers.elimination_cost import elimination_seconds, iteration_seconds, multilevel_seconds
 from evmarkov.solvers.gmres import Gmres
 from evmarkov.solvers.gth import DENSE, Gth
+from evmarkov.solvers.multilevel import Multilevel
 from evmarkov.solvers.problem import Problem, Solver
 
 _LAST_RESORT = 600  # seconds of elimination
@@ -20,7 +21,7 @@ _LAST_RESORT = 600  # seconds of elimination
 
 @attrs.frozen
 class Auto:
-    """`gth` where it is affordable, else `bicgstab`. If one stalls the next takes over, and the result says so."""
+    """`gth` where it is affordable, else `bicgstab` or `multilevel`. If one stalls, the next takes over."""
 
     name: ClassVar[str] = "auto"
 
@@ -33,9 +34,12 @@ class Auto:
         if chain.size <= DENSE:
             return [Gth()], "the chain is small, and elimination gets every probability right"
         eliminating, iterating = elimination_seconds(chain), iteration_seconds(chain)
-        methods: list[Solver] = [BiCGStab(), Gmres()]
+        methods: list[Solver] = [BiCGStab(), Multilevel(), Gmres()]
         methods += [Gth(max_seconds=_LAST_RESORT)] * (eliminating < _LAST_RESORT)
         reason = "elimination would cost more than iteration"
+        if multilevel_seconds(chain) < iterating:
+            methods[:2], iterating = methods[1::-1], multilevel_seconds(chain)
+            reason = "a long variable makes the chain mix slowly, and elimination would cost more"
         if eliminating < 2 * iterating:
             methods.insert(0, Gth(max_seconds=0.2 + 5 * min(eliminating, iterating, 100)))
             reason = "few states cut the chain in two, so elimination is cheap"

@@ -11,9 +11,9 @@ import numpy as np
 from evmarkov.compiler.chain import Chain
 from evmarkov.language.evaluation import Array
 from evmarkov.solvers.iteration import Watch, lacking_memory, within
-from evmarkov.solvers.preconditioning import Preconditioned
+from evmarkov.solvers.preconditioning import OMEGA, Preconditioned
 from evmarkov.solvers.problem import Problem
-from evmarkov.solvers.vectors import dot, update
+from evmarkov.solvers.vectors import copy, norm, update, update_and_project
 
 _ORTHOGONAL = 1e-10  # a cosine below this is a breakdown, and the method starts afresh
 
@@ -27,7 +27,7 @@ class BiCGStab:
     """
 
     name: ClassVar[str] = "bicgstab"
-    sweeps: int = attrs.field(default=8, validator=within(0, math.inf))
+    sweeps: int = attrs.field(default=5, validator=within(0, math.inf))
     max_sweeps: int = attrs.field(default=30_000, validator=within(0, math.inf))
 
     def refusal(self, chain: Chain) -> str | None:
@@ -36,31 +36,36 @@ class BiCGStab:
 
     def solve(self, problem: Problem) -> Array:
         """A solution of the problem."""
-        system = Preconditioned.by_sweeps(problem, self.sweeps)
-        watch = Watch(self.name, problem, self.max_sweeps)
-        x = system.start()
-        r, shadow, p, v, t = (np.empty_like(x) for _ in range(5))
-        while not watch.finished(size := system.residual(x, r), x, system.cost):
-            np.copyto(shadow, r)
-            np.copyto(p, r)
-            first, rho = size, size * size
-            while True:
-                length, slope = system.apply(p, v), dot(shadow, v)
-                if abs(slope) <= _ORTHOGONAL * first * length:
-                    update(x, 1, 1, r)  # a plain step, so that the fresh start is a different one
-                    break
-                alpha = rho / slope
-                update(x, 1, alpha, p)
-                if watch.finished(update(r, 1, -alpha, v), x, system.cost):
-                    return x
-                length = system.apply(r, t)
-                omega = dot(t, r) / length**2 if length else 0.0
-                update(x, 1, omega, r)
-                if watch.finished(size := update(r, 1, -omega, t), x, system.cost):
-                    return x
-                rho, previous = dot(shadow, r), rho
-                if abs(rho) <= _ORTHOGONAL * first * size or omega == 0:
-                    break
-                update(p, 1, -omega, v)
-                update(p, rho / previous * alpha / omega, 1, r)
-        return x
+        # On a lattice, over-relaxation saves sweeps. But an error can grow by omega with each step across the box.
+        chain = problem.chain
+        omega = 1 + min(4 / sum(chain._space.extents()), 0.05) if chain.storage == "box" else OMEGA
+        system = Preconditioned.by_sweeps(problem, self.sweeps, omega)
+        return stabilised_gradients(system, Watch(self.name, problem, self.max_sweeps))
+
+
+def stabilised_gradients(system: Preconditioned, watch: Watch) -> Array:
+    x = system.start()
+    r, shadow, p, v, t = (np.empty_like(x) for _ in range(5))
+    while not watch.finished(size := system.residual(x, r), norm(x), x, system.cost):
+        copy(shadow, r)
+        copy(p, r)
+        first, rho = size, size * size
+        while True:
+            length, slope = system.apply(p, v, shadow)
+            if abs(slope) <= _ORTHOGONAL * first * length:
+                update(x, 1, 1, r)  # a plain step, so that the fresh start is a different one
+                break
+            alpha = rho / slope
+            if watch.finished(update(r, 1, -alpha, v), update(x, 1, alpha, p), x, system.cost):
+                return x
+            length, along = system.apply(r, t, r)
+            omega, previous = along / length**2 if length else 0.0, rho
+            extent = update(x, 1, omega, r)
+            size, rho = update_and_project(r, 1, -omega, t, shadow)
+            if watch.finished(size, extent, x, system.cost):
+                return x
+            if abs(rho) <= _ORTHOGONAL * first * size or omega == 0:
+                break
+            update(p, 1, -omega, v)
+            update(p, rho / previous * alpha / omega, 1, r)
+    return x

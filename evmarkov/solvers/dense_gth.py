@@ -65,7 +65,7 @@ def _triangular(signed: Array, rhs: Array, *, lower: bool, trans: str = "N") -> 
 
 
 def fundamental(rates: Array, leak: Array, rhs: Array) -> Array:
-    """N rhs, where N holds the mean times in each state of a chain with these rates that is left at the rates `leak`."""
+    """N rhs, where N holds the mean times in the states of a chain that has these rates and is left at `leak`."""
     f = np.zeros((len(leak) + 1,) * 2)
     f[:-1] = np.column_stack([rates, leak])
     reduce_states(f, len(leak))

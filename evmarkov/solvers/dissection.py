@@ -51,9 +51,11 @@ def coordinates(chain: Chain, graph: scipy.sparse.csr_array) -> Array:
     rows = [c.astype(np.int64) - c.min() for c in chain._space.columns(chain._table.variables).values()]
     if len(rows) > 1 or chain._table.events or bandwidth(graph, np.argsort(rows[0])) <= _NARROW:
         return np.array(rows)
-    rows = [dijkstra(graph, indices=0, unweighted=True)]
+    rows = [dijkstra(graph, directed=False, indices=0, unweighted=True)]
     for _ in range(3):
-        rows.append(dijkstra(graph, indices=int(np.min(rows[1:] or rows, axis=0).argmax()), unweighted=True))
+        rows.append(
+            dijkstra(graph, directed=False, indices=int(np.min(rows[1:] or rows, axis=0).argmax()), unweighted=True)
+        )
     return np.array(rows[1:], np.int64)
 
 

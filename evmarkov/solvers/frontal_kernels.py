@@ -111,9 +111,11 @@ def factor(
     return -1
 
 
-def stationary(blocks: Any, offsets: Any, borders: Any, places: Any, factors: Any, x: Any, exponents: Any) -> None:
+def stationary(
+    blocks: Any, offsets: Any, borders: Any, places: Any, factors: Any, x: Any, exponents: Any, begin: int, stop: int
+) -> None:
     """Back substitution from x = 1 at the root. The result is x * 2**exponents, so it cannot overflow."""
-    for b in range(len(blocks) - 1, -1, -1):
+    for b in range(stop - 1, begin - 1, -1):
         first, k, m = blocks[b, 0], blocks[b, 1] - blocks[b, 0], offsets[b + 1] - offsets[b]
         n, top = k + m, places[b]
         for p in range(k - 1, -1, -1):

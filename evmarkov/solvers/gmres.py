@@ -43,7 +43,7 @@ def minimise_residual(system: Preconditioned, watch: Watch, restart: int) -> Arr
     x = system.start()
     basis = [np.empty_like(x)]
     goal, steps = None, 0
-    while not watch.finished(size := system.residual(x, basis[0]), x, (steps + 1) * system.cost):
+    while not watch.finished(size := system.residual(x, basis[0]), norm(x), x, (steps + 1) * system.cost):
         goal = goal or size * system.problem.reduction
         aim = max(goal, EPSILON * norm(x), size * (1e-2 if system.problem.enough else 1e-10))
         basis[0] /= size
@@ -51,12 +51,12 @@ def minimise_residual(system: Preconditioned, watch: Watch, restart: int) -> Arr
         for steps in range(1, restart + 1):
             basis += [np.empty_like(x)] * (len(basis) <= steps)
             w = basis[steps]
-            length = system.apply(basis[steps - 1], w)
+            length, _ = system.apply(basis[steps - 1], w, basis[0])
             for k in range(steps):
                 hessenberg[k, steps - 1] = along = dot(basis[k], w)
                 length = update(w, 1, -along, basis[k])
             if not math.isfinite(length):
-                watch.finished(length, x, steps * system.cost)
+                watch.finished(length, 0, x, steps * system.cost)
             hessenberg[steps, steps - 1] = length
             square, target = hessenberg[: steps + 1, :steps], size * np.eye(steps + 1)[0]
             weights = np.linalg.lstsq(square, target)[0]

@@ -26,19 +26,24 @@ class Watch:
 
     def __init__(self, name: str, problem: Problem, most: int) -> None:
         self.name, self.problem, self.most = name, problem, most
-        self.sweeps = 0
+        self.sweeps, self._next_look = 0, math.inf
         self._history: list[tuple[int, float]] = []  # the least residual so far
         self._patience = min(1000 + 20 * sum(problem.chain._space.extents()), most // 10)
 
-    def finished(self, residual: float, x: Array, sweeps: int) -> bool:
+    def finished(self, residual: float, size: float, x: Array, sweeps: int) -> bool:
+        """`size` is the norm of x, and `sweeps` the work since the last call."""
         self.sweeps += sweeps
         if not math.isfinite(residual):
             raise AccuracyError(f"{self.name} diverged after {self.sweeps:,} sweeps.")
         history, problem = self._history, self.problem
         history.append((self.sweeps, min(residual, history[-1][1]) if history else residual))
-        goal = max(history[0][1] * problem.reduction, 2 * EPSILON * vectors.norm(x))
-        if residual <= goal or (problem.enough is not None and len(history) > 1 and problem.enough(x)):
+        goal = max(history[0][1] * problem.reduction, 2 * EPSILON * size)
+        if residual <= goal:
             return True
+        if problem.enough is not None and len(history) > 1 and residual <= self._next_look:
+            if (excess := problem.enough(x)) <= 1:
+                return True
+            self._next_look = residual / min(max(excess / 2, 1.2), 30)  # looking costs a product
         report(f"solving by {self.name}", math.log(history[0][1] / history[-1][1]) / math.log(history[0][1] / goal))
         if self.sweeps > self._patience:
             (then, before), best = history[len(history) // 2], history[-1][1]
@@ -61,7 +66,7 @@ def iterate(name: str, problem: Problem, step: Callable[[Array], None], most: in
             step(x)
         before[:] = x
         step(x)
-        if watch.finished(vectors.update(before, 1, -1, x), x, between):
+        if watch.finished(vectors.update(before, 1, -1, x), vectors.norm(x), x, between):
             return x
         if problem.rhs is None:
             x /= x.sum()

@@ -5,15 +5,14 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable
 
-import numpy as np
-
 from evmarkov.language.evaluation import Array
 from evmarkov.solvers import vectors
 from evmarkov.solvers.problem import Problem
 
 Smoother = Callable[[Array, Array | None], None]
 
-OMEGA = 0.98  # at 1, the sweeps of a cyclic chain can have more fixed points than the chain has solutions
+# At exactly 1, the sweeps of a cyclic chain can have more fixed points than the chain has solutions.
+OMEGA = 0.995
 
 
 class Preconditioned:
@@ -23,23 +22,24 @@ class Preconditioned:
         self.problem, self._smooth, self.cost = problem, smooth, cost
 
     @classmethod
-    def by_sweeps(cls, problem: Problem, sweeps: int) -> Preconditioned:
-        relax = functools.partial(problem.chain._operator.relax, side=problem.side, omega=OMEGA, sweeps=sweeps)
+    def by_sweeps(cls, problem: Problem, sweeps: int, omega: float = OMEGA) -> Preconditioned:
+        relax = functools.partial(problem.chain._operator.relax, side=problem.side, omega=omega, sweeps=sweeps)
         return cls(problem, relax, sweeps)
 
     def start(self) -> Array:
         x = self.problem.start()
-        self._smooth(x, self.problem.rhs)
+        if self.problem.guess is None and self.problem.rhs is None:
+            self._smooth(x, None)
         return x
 
     def residual(self, x: Array, out: Array) -> float:
         """out = c - (I - G) x. Returns its norm."""
-        np.copyto(out, x)
+        vectors.copy(out, x)
         self._smooth(out, self.problem.rhs)
         return vectors.update(out, 1, -1, x)
 
-    def apply(self, v: Array, out: Array) -> float:
-        """out = (I - G) v. Returns its norm."""
-        np.copyto(out, v)
+    def apply(self, v: Array, out: Array, onto: Array) -> tuple[float, float]:
+        """out = (I - G) v. Returns its norm, and its product with `onto`."""
+        vectors.copy(out, v)
         self._smooth(out, None)
-        return vectors.update(out, -1, 1, v)
+        return vectors.update_and_project(out, -1, 1, v, onto)

@@ -32,8 +32,8 @@ class Problem:
     """Where to start, if anything better than `start()`'s default is known. Never overwrite it."""
     reduction: float = 1e-12
     """By what factor an iteration should reduce the residual of its start. The caller checks, and may ask again."""
-    enough: Callable[[Array], bool] | None = None
-    """If given, an iteration may stop as soon as this accepts its vector."""
+    enough: Callable[[Array], float] | None = None
+    """If given, an iteration may stop once this gives at most 1 for its vector. It falls with the residual."""
     likely: int | None = None
     """A state of high stationary probability, if one is known."""
     cache: dict[str, Any] = attrs.Factory(dict)

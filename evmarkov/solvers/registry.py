@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from evmarkov.compiler.chain import Chain
+from evmarkov.compiler.resources import count
 from evmarkov.errors import AccuracyError, LimitError, UsageError, unknown_name
 from evmarkov.language.evaluation import Array
 from evmarkov.solvers.auto import Auto
@@ -18,12 +19,13 @@ from evmarkov.solvers.gauss_seidel import GaussSeidel
 from evmarkov.solvers.gmres import Gmres
 from evmarkov.solvers.gth import Gth
 from evmarkov.solvers.jacobi import Jacobi
+from evmarkov.solvers.multilevel import Multilevel
 from evmarkov.solvers.power import Power
 from evmarkov.solvers.problem import Problem, Solver
 from evmarkov.solvers.qbd import Qbd
 
 BUILT_IN: dict[str, Callable[[], Solver]] = {
-    kind.name: kind for kind in (Auto, Gth, Direct, Power, Jacobi, GaussSeidel, Gmres, BiCGStab, Qbd)
+    kind.name: kind for kind in (Auto, Gth, Direct, Power, Jacobi, GaussSeidel, Gmres, BiCGStab, Multilevel, Qbd)
 }
 
 
@@ -48,7 +50,7 @@ def find_solver(solver: str | Solver) -> Solver:
 def require_able(solver: Solver, chain: Chain) -> None:
     if reason := solver.refusal(chain):
         raise LimitError(
-            f"{solver.name} cannot take this chain of {chain.size:,} states: {reason}. Try "
+            f"{solver.name} cannot take this chain of {count(chain.size)} states: {reason}. Try "
             + ("a smaller model, `series` or `simulate`." if isinstance(solver, Auto) else "the solver auto.")
         )
 

@@ -2,15 +2,23 @@
 
 import sys
 
+import dynamics
 import series
 import startup
 import stationary
 
 BENCHMARKS = {
     "storm": stationary.against_storm,
+    "splu": stationary.against_splu,
+    "largest": stationary.largest,
+    "scaling": stationary.scaling,
+    "unbounded": stationary.unbounded,
     "maclaurin": series.maclaurin,
     "taylor": series.taylor,
     "sweep": series.sweeps,
+    "transient": dynamics.transient,
+    "response": dynamics.response,
+    "simulation": dynamics.simulation,
     "startup": startup.commands,
 }
 

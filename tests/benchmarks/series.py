@@ -8,8 +8,8 @@ import evmarkov as ev
 
 def expand(capacity, order):
     model = shipped("kitting", C=capacity).with_measures(["mean1"])
-    ev.series(model, "mu", order=1)  # loads the kernel
-    seconds, series = timed(lambda: ev.series(model, "mu", order=order))
+    ev.series(model, "mu", order=1, symmetry=False)  # loads the kernel
+    seconds, series = timed(lambda: ev.series(model, "mu", order=order, symmetry=False))
     assert np.allclose(series.coefficients("mean1")[1 : min(capacity, order) + 1], -1, rtol=1e-9, atol=0)
     return seconds
 
@@ -46,13 +46,14 @@ def taylor():
             ("K=6, C=10, rates 1 and 2", {"K": 6, "lam": [1, 1, 1, 2, 2, 2]}),
         ):
             model = shipped("kitting", mu=1.5, **settings)
-            ev.series(model, "mu", center=1.5, order=1)  # loads the kernels
-            solve = timed(lambda model=model: ev.solve(model))[0]
-            seconds, series = timed(lambda model=model: ev.series(model, "mu", center=1.5, order=30))
+            ev.series(model, "mu", center=1.5, order=1, symmetry=False)  # loads the kernels
+            solve = timed(lambda model=model: ev.solve(model, symmetry=False))[0]
+            seconds, series = timed(lambda model=model: ev.series(model, "mu", center=1.5, order=30, symmetry=False))
             assert np.isclose(series(2)["mean1"], ev.solve(model.with_parameters(mu=2))["mean1"], rtol=1e-6, atol=0)
-            yield label, series.size, seconds, seconds / solve
+            lumped = timed(lambda model=model: ev.series(model, "mu", center=1.5, order=30), 2)[0]
+            yield label, series.size, seconds, seconds / solve, lumped
 
-    table("Taylor series of order 30 around mu = 1.5", ["kitting", "states", "s", "in solves"], rows())
+    table("Taylor series of order 30 around mu = 1.5", ["kitting", "states", "s", "in solves", "s, lumped"], rows())
 
 
 def sweeps():

@@ -2,22 +2,29 @@
 
 import math
 
+import numpy as np
+import scipy.sparse.linalg
 from harness import UNEQUAL, isolated, shipped, table, timed
 from peers import prism_text, storm
 
 import evmarkov as ev
 
+MILLION = {"C": 15, "lam": UNEQUAL, "mu": 1.5}
 AGAINST_STORM = [
-    ("kitting K=5, C=15", "kitting", {"C": 15, "lam": UNEQUAL, "mu": 1.5}, "mean1"),
+    ("kitting K=5, C=15", "kitting", MILLION, "mean1"),
+    ("kitting K=3, C=60", "kitting", {"K": 3, "C": 60, "mu": 1.5}, "mean1"),
+    ("kanban, 4 cards", "kanban", {"cards": 4}, "throughput"),
+    ("polling, 15 stations", "polling", {"n": 15}, "waiting1"),
+    ("tandem, c=255", "tandem", {"c": 255}, "jobs"),
 ]
 
 
-def solve(name, settings, measure, repeats=3):
+def solve(name, settings, measure, repeats=3, symmetry=False):
     """Seconds for the first call in a process, which loads the cached kernels, and for a later one."""
     model = shipped(name, **settings)
 
     def work():
-        result = ev.solve(model)
+        result = ev.solve(model, symmetry=symmetry)
         return result.size, result[measure], result.error(measure)
 
     first, found = timed(work)
@@ -28,7 +35,8 @@ def against_storm():
     def rows():
         for label, name, settings, measure in AGAINST_STORM:
             isolated(solve, name, settings, measure, 0)  # fills the kernel cache
-            (first, later, states, value, error), memory = isolated(solve, name, settings, measure)
+            (first, _, states, value, error), memory = isolated(solve, name, settings, measure, 0)
+            later = isolated(solve, name, settings, measure)[0][1]
             text = prism_text(shipped(name, **settings), measure)
             (seconds, theirs), their_memory = isolated(storm, text, f'R{{"{measure}"}}=? [LRA]')
             assert math.isclose(value, theirs, rel_tol=1e-4), (label, value, theirs)
@@ -45,16 +53,100 @@ def against_storm():
                 their_memory,
             )
 
-    header = [
-        "model",
-        "states",
-        "evmarkov s",
-        "Storm s",
-        "ratio",
-        "ratio, first call",
-        "our error",
-        "Storm's error",
-        "our MB",
-        "Storm MB",
-    ]
+    header = ["model", "states", "s", "Storm s", "ratio", "first call", "error", "Storm's error", "MB", "Storm MB"]
     table("Against Storm", header, rows())
+
+
+def by_splu(q):
+    """The stationary vector by SciPy's LU, in the fastest of its orderings for these matrices."""
+    options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
+    x = np.append(1, scipy.sparse.linalg.splu(q[1:, 1:].T.tocsc(), **options).solve(-q[[0], 1:].toarray()[0]))
+    return x / x.sum()
+
+
+def _grid_by_splu(settings):
+    chain = ev.compile(shipped("kitting", **settings))
+    q = chain.generator()
+    seconds, x = timed(lambda: by_splu(q))
+    return seconds, x @ chain.states[:, 0]
+
+
+def against_splu():
+    settings = {"K": 2, "C": 1000, "mu": 1.5}
+    (_, seconds, states, value, _), memory = isolated(solve, "kitting", settings, "mean1", 2)
+    (baseline, theirs), their_memory = isolated(_grid_by_splu, settings)
+    assert math.isclose(value, 251.622482, rel_tol=1e-8)
+    assert math.isclose(value, theirs, rel_tol=1e-6)
+    row = "kitting K=2, C=1000", states, seconds, baseline, baseline / seconds, memory, their_memory
+    table("Against SciPy's splu", ["model", "states", "s", "splu s", "ratio", "MB", "splu MB"], [row])
+
+
+def largest():
+    cases = [
+        ("kanban, 5 cards", "kanban", {"cards": 5}, "throughput", 0.3071247593),
+        ("kitting K=10, C=10, lumped", "kitting", {"K": 10, "mu": 1.5}, "mean1", 6.32561284465),
+        ("kitting K=20, C=5, lumped", "kitting", {"K": 20, "C": 5, "mu": 1.5}, "mean1", 3.59383241912),
+        ("kitting K=7, C=12", "kitting", {"K": 7, "C": 12, "mu": 1.5, "lam": [0.7, *UNEQUAL, 1.3]}, "mean1", None),
+    ]
+
+    def rows():
+        for label, name, settings, measure, known in cases:
+            if known:
+                isolated(solve, name, settings, measure, 0, True)  # fills the kernel cache
+            (seconds, _, states, value, error), memory = isolated(solve, name, settings, measure, 0, True)
+            assert known is None or math.isclose(value, known, rel_tol=2e-9), (label, value)
+            yield label, states, seconds, memory, f"{measure} = {value:.10g}", error / value
+
+    table("The largest cases, as a first call", ["model", "states", "s", "MB", "answer", "error"], rows())
+
+
+def _sweep_cost(size):
+    import psutil
+
+    chain = ev.compile(shipped("kitting", K=size, C=9, mu=1.5, lam=[0.7, *UNEQUAL, 1.3][:size]))
+    x = np.ones(chain.size)
+    chain.relax(x)
+    seconds = timed(lambda: chain.relax(x, sweeps=10), 5)[0] / 10
+    x = None
+    idle = psutil.Process().memory_info().rss / 1e6
+    ev.solve(chain)
+    return chain.size, seconds, idle
+
+
+def scaling():
+    def rows():
+        for size in (6, 7):
+            isolated(_sweep_cost, size)  # fills the kernel cache
+            (states, seconds, idle), memory = isolated(_sweep_cost, size)
+            yield states, 1e3 * seconds, 1e9 * seconds / states, memory - idle, 1e6 * (memory - idle) / states
+
+    table(
+        "Ten times the states (kitting C=9, K=6 and 7)",
+        ["states", "ms a sweep", "ns a state", "MB of a solve", "bytes a state"],
+        rows(),
+    )
+
+
+def unbounded():
+    def rows():
+        for capacity in (20, 100, 500):
+            model = shipped("decoupling_inventory", capacity=capacity)
+            seconds, exact = timed(lambda model=model: ev.solve(model, solver="qbd"), 2)
+            levels = int(np.count_nonzero(exact.marginal("backlog")[::-1].cumsum() > 1e-11))
+            q, backlog = _truncated(capacity, levels)
+            baseline, x = timed(lambda q=q: by_splu(q), 2)
+            yield capacity, seconds, q.shape[0], baseline, baseline / seconds, abs(x @ backlog / exact["backlog"] - 1)
+
+    header = ["stock up to", "qbd s", "truncated states", "splu s", "ratio", "difference"]
+    table("Decoupling inventory", header, rows())
+
+
+def _truncated(capacity, levels):
+    """Counted down from a full stock, so that the first state is a likely one."""
+    m = ev.Model("truncated")
+    backlog, missing = m.variable("backlog", 0, levels), m.variable("missing", 0, capacity)
+    m.event("order", {backlog: backlog + 1}, backlog < levels, 0.85)
+    m.event("produce", {missing: missing - 1}, missing > 0, 1)
+    m.event("finish", {backlog: backlog - 1, missing: missing + 1}, (backlog > 0) & (missing < capacity), 1)
+    chain = ev.compile(m, storage="sparse")
+    return chain.generator(), chain.states[:, 0]

@@ -7,6 +7,7 @@ grows with n, and where Q1 only goes backward each term can overwrite the one be
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Sequence
 from fractions import Fraction
@@ -17,11 +18,12 @@ from evmarkov.analyses.expansion.terms import Terms, propagated, require_finite,
 from evmarkov.analyses.observables import Observables
 from evmarkov.compiler import connectivity
 from evmarkov.compiler.algebra import affine_parts, bind, range_within
-from evmarkov.compiler.box_operator import slabs
+from evmarkov.compiler.box_operator import slab_reach
 from evmarkov.compiler.box_sources import Rated, series_source
 from evmarkov.compiler.cache import Kernel
 from evmarkov.compiler.chain import Chain, live_shifts
 from evmarkov.compiler.layout import Layout
+from evmarkov.compiler.parallel import PIPELINE, pipelined, spans
 from evmarkov.compiler.resources import count, report, require_memory
 from evmarkov.compiler.shifts import Shift
 from evmarkov.compiler.spaces import Box
@@ -143,14 +145,23 @@ def _sweeps(
     kernel = Kernel(series_source(layout, q0, q1, [*functions, ONE], list(values)), "term")
     p = np.array(list(values.values()))
     sums = np.zeros((order + 1, len(functions) + 3))
-    new[-1] = 1
-    for n in range(1, order + 1):
-        old, new, start = new, old, window.start(n)
-        out = np.zeros((shape[0] if len(shape) > 1 else 1, sums.shape[1]))
-        for first, last in slabs(lengths[0], len(new) * lengths[0] // shape[0], start[0]):
-            kernel(old, new, p, out, np.array(start), base, strides, origin[0], first, last)
-        sums[n] = out.sum(axis=0)
-        new[-1] = -sums[n, -3]
-        require_finite(sums[n, -2], n)
-        report("expanding the series", n / order)
+    jump = window.margin[0]
+    cuts = [0, *(first for first, _ in spans(lengths[0], len(new), 4 * PIPELINE, origin[0])[1:]), lengths[0]]
+    pieces = list(itertools.pairwise(cuts))
+    partial: dict[int, Array] = {}
+
+    def sweep(term: int, piece: int) -> None:
+        n, (first, last) = term + 1, pieces[piece]
+        source, target = (old, new) if n % 2 else (new, old)
+        start = np.array(window.start(n))
+        out = partial.setdefault(n, np.zeros((shape[0] if len(shape) > 1 else 1, sums.shape[1])))
+        kernel(source, target, p, out, start, base, strides, origin[0], max(first, int(start[0])), last)
+        if piece == len(pieces) - 1:
+            sums[n] = partial.pop(n).sum(axis=0)
+            target[-1] = -sums[n, -3]
+            require_finite(sums[n, -2], n)
+            report("expanding the series", n / order)
+
+    old[-1] = 1
+    pipelined(sweep, slab_reach(pieces, jump), order)  # a term follows the one before at the distance of one move
     return sums
