@@ -70,11 +70,12 @@ def test_storm_agrees_on_the_prism_export(model, tmp_path):
     assert built.nr_states == ours.size
     names = [name for name, measure in model.measures.items() if measure.op in ("mean", "throughput")]
     assert sorted(built.reward_models) == sorted(names)
+    environment = stormpy.Environment()
+    environment.solver().force_soundness = False  # in 2.0, the default gets some of these rewards wrong
     for name in names:
         (question,) = stormpy.parse_properties(f'R{{"{name}"}}=? [I=3]', program)
-        assert_allclose(
-            stormpy.model_checking(built, question).get_value(built.initial_states[0]), ours[name], rtol=1e-4, atol=1e-5
-        )
+        theirs = stormpy.model_checking(built, question, environment=environment).get_value(built.initial_states[0])
+        assert_allclose(theirs, ours[name], rtol=1e-5, atol=1e-6)
 
 
 def test_the_prism_text(tmp_path):

@@ -134,15 +134,15 @@ class Equilibrium:
         time = self.mixing_time
 
         def enough(e: Array) -> float:
-            return time * vectors.absolute_sum(problem.residual(e)) / max(vectors.absolute_sum(e) / 2, rounding)
+            return time * vectors.absolute_sum(problem.residual(e)) / max(vectors.absolute_sum(e) / 3, EPSILON)
 
         e, _ = attempt(Auto(), attrs.evolve(problem, enough=enough))
         left = time * vectors.absolute_sum(problem.residual(e))
         vectors.update(e, 1, -e.sum(), x)
-        size = vectors.absolute_sum(e)
         if keep:
             self._x = x = _normalised(x + e, self.solver.name)
-        return Approximation(x, rounding, e, 1e-3 * size if left <= max(2 * size, 2 * rounding) else left)
+        # What the correction has missed is at most half of `left`, and that only if all of it sits in the slowest mode.
+        return Approximation(x, rounding, e, left / 8)
 
 
 def shortened(problem: Problem, guess: Array | None) -> Problem:

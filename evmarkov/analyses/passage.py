@@ -17,6 +17,7 @@ from evmarkov.analyses.truncation import EDGE, Attempt, until_settled
 from evmarkov.compiler import variants
 from evmarkov.compiler.algebra import bind
 from evmarkov.compiler.chain import Chain
+from evmarkov.compiler.driver import require_room_before
 from evmarkov.errors import AccuracyError, UsageError
 from evmarkov.language.events import Event, name_of
 from evmarkov.language.expressions import is_list
@@ -167,6 +168,7 @@ def passage(
     subject = Subject(model, initial)
     if event is None:
         target = subject.condition(until, "until")
+        require_room_before(subject.table, target)
         subject = subject if subject.chain else subject.changed(variants.stopped(subject.table, target))
     else:
         number = whole_number(1 if count is None else count, "count", 1)

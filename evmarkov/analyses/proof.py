@@ -46,7 +46,7 @@ def prove(limit: Limit, observables: Observables, solved: Solved) -> dict[str, E
     low, high = observables.ranges(solved.values, chain._space)
     if chain._labels is not None:  # only the states that the chain ends in count
         rows = np.concatenate(limit.members)
-        columns = {**solved.values, **chain._space.columns(chain._table.variables, rows)}
+        columns = chain._table.at(chain._space.columns(chain._table.variables, rows)) | dict(solved.values)
         low, high = (
             np.array([(f.min(), f.max()) for f in evaluate_all(observables.functions, columns)], float).reshape(-1, 2).T
         )
@@ -58,7 +58,7 @@ def prove(limit: Limit, observables: Observables, solved: Solved) -> dict[str, E
 
 
 def _distance(part: Equilibrium, x: Array, slip: float) -> float:
-    """A bound on |x f - pi f| / (max f - min f) in an irreducible chain, whose rates out of a state are off by `slip`."""
+    """A bound on |x f - pi f| / (max f - min f) in an irreducible chain. `slip` bounds a row's errors."""
     chain = part.chain
     if chain.size == 1:
         return 0.0

@@ -16,6 +16,7 @@ from evmarkov.analyses.results import Curve, Estimate, Point, Stopwatch, Toleran
 from evmarkov.analyses.subject import Subject
 from evmarkov.analyses.truncation import Attempt, until_settled
 from evmarkov.compiler.chain import Chain
+from evmarkov.compiler.resources import count, require_memory
 from evmarkov.errors import AccuracyError
 from evmarkov.language.expressions import STATISTICS, Expression, Parameter, is_list, walk
 from evmarkov.language.model import Model
@@ -45,6 +46,7 @@ def transient(
 
     def run(chain: Chain) -> Attempt:
         watch.lap("compile")
+        require_memory(8 * 6 * chain.size, f"Following {count(chain.size)} states through time")
         course = Course(chain, subject.start(chain), averaged=cumulative)
         groups, method = _measures_over_time(course, at, tolerance)
         watch.lap("solve")

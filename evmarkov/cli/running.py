@@ -6,6 +6,7 @@ import concurrent.futures
 import contextlib
 import contextvars
 import multiprocessing
+import os
 import signal
 import threading
 from collections.abc import Callable, Iterator
@@ -49,6 +50,7 @@ def executor_for(jobs: int | None, scheduler: str | None) -> Iterator[Any]:
         with _client(scheduler) as client:
             yield client
     elif jobs is not None and jobs > 1:
+        os.environ["PYTHONWARNINGS"] = "ignore:::multiprocessing.resource_tracker"  # it tidies up after Ctrl-C, loudly
         deaf = (signal.SIGINT, signal.SIG_IGN)  # this process hears Ctrl-C, and stops them
         with concurrent.futures.ProcessPoolExecutor(
             jobs, multiprocessing.get_context("spawn"), signal.signal, deaf

@@ -7,13 +7,18 @@ from collections.abc import Sequence
 from evmarkov.compiler import connectivity
 from evmarkov.compiler.box_operator import BoxKernels
 from evmarkov.compiler.chain import Chain
+from evmarkov.compiler.emitter import compiles_quickly
 from evmarkov.compiler.layout import Layout, declared, volume
+from evmarkov.compiler.logic import never
 from evmarkov.compiler.lowering import lower
+from evmarkov.compiler.resources import count, require_memory
 from evmarkov.compiler.search import SMALL, search
 from evmarkov.compiler.shifts import Shift, as_shifts
 from evmarkov.compiler.spaces import Box, Space
 from evmarkov.compiler.table import Table
+from evmarkov.compiler.variants import truncated
 from evmarkov.errors import UsageError, unknown_name
+from evmarkov.language.expressions import Expression
 from evmarkov.language.model import Model
 
 STORAGES = ("auto", "box", "sparse")
@@ -73,6 +78,8 @@ def box_obstacle(table: Table, space: Space, shifts: Sequence[Shift] | None) -> 
         return "some event does not shift the state by one of a few fixed steps"
     if len(shifts) > _MOST_SHIFTS or len(table.variables) > _MOST_LOOPS:
         return f"there are more than {_MOST_SHIFTS} kinds of step or {_MOST_LOOPS} variables"
+    if not compiles_quickly(*(part for shift in shifts for part in (shift.rest, table.moves[shift.move].rate))):
+        return "its formulas are so long that compiling them would take minutes"
     return None
 
 
@@ -87,3 +94,19 @@ def _sweep_layout(table: Table, shifts: Sequence[Shift]) -> Layout:
     if layout[-1].length >= min(longest.length, 2 * _SHORT_ROW):
         return layout
     return (*(axis for axis in layout if axis is not longest), longest)
+
+
+def require_room_before(table: Table, condition: Expression) -> None:
+    """Refuse at once to search the states up to a condition, where they are plainly too many.
+
+    They are if the model fills a large part of its box around the start without meeting the condition.
+    """
+    if table.unbounded or volume(table.variables) < 100 * SMALL or "param" in condition.uses:
+        return
+    start = dict(zip(table.variables, next(iter(table.start))))
+    for share in (0.99, 0.75, 0.5, 0.25):
+        caps = {v: max(v.low + int(share * (v.high - v.low)), start[v]) for v in table.variables}
+        part = truncated(table, caps)
+        if never(part.adopt(condition)) and (box := as_box(part)) is not None:
+            require_memory(box.size * (60 + 14 * len(table.moves)), f"A chain of more than {count(box.size)} states")
+            return

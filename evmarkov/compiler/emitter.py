@@ -22,6 +22,12 @@ def pick(condition, a, b):
 _CASTS = {"bool": "np.bool_", "int": "np.int64", "real": "np.float64"}
 _RANKS = {"bool": 0, "int": 1, "real": 2}
 _LONGEST_LINE = 16
+_MOST_NODES = 1500
+
+
+def compiles_quickly(*roots: Expression) -> bool:
+    """Whether these can be compiled, and in seconds."""
+    return not any("call" in root.uses for root in roots) and sum(1 for _ in walk(*roots)) <= _MOST_NODES
 
 
 class Emitter:

@@ -10,6 +10,7 @@ import numpy as np
 from evmarkov.compiler.algebra import bind
 from evmarkov.compiler.box_sources import moments_source
 from evmarkov.compiler.cache import Kernel
+from evmarkov.compiler.emitter import compiles_quickly
 from evmarkov.compiler.layout import Layout
 from evmarkov.compiler.parallel import shared
 from evmarkov.compiler.spaces import Box, Space
@@ -17,7 +18,6 @@ from evmarkov.language.evaluation import Array, evaluate_all
 from evmarkov.language.expressions import Expression, Parameter, parameters_in, variables_in
 
 _KEPT_ENTRIES = 1 << 23
-_MOST_COMPILED = 200
 
 
 class Moments:
@@ -27,8 +27,7 @@ class Moments:
         self, space: Space, functions: Sequence[Expression], values: Mapping[Parameter, float], *, generated: bool
     ) -> None:
         self._space, self._functions, self._values = space, tuple(functions), values
-        traced = not any("call" in f.uses for f in functions)
-        self._generated = generated and traced and 0 < len(functions) <= _MOST_COMPILED
+        self._generated = generated and bool(functions) and compiles_quickly(*functions)
 
     def __call__(self, x: Array) -> Array:
         space = self._space

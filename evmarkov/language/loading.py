@@ -73,7 +73,7 @@ def read_source(file: Path) -> str:
             return data.decode("utf-16")
         if b"\0" in data[:2]:
             return data.decode("utf-16-le" if data[0] else "utf-16-be")
-        return importlib.util.decode_source(data)
+        return importlib.util.decode_source(data.replace(b"\r\n", b"\n").replace(b"\r", b"\n"))
     except OSError as error:
         raise UsageError(f"{file} cannot be read: {error.strerror}.") from None
     except (UnicodeDecodeError, SyntaxError):

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from evmarkov.errors import EvmarkovError, UsageError, unknown_name
+from evmarkov.errors import EvmarkovError, LimitError, UsageError, unknown_name
 from evmarkov.language import functions, measures
 from evmarkov.language.expressions import Expression, apply, as_expression, plain_number, total
 from evmarkov.language.model import Model
@@ -64,7 +64,7 @@ def parse_values(text: str) -> list[Any]:
     if len(parts) != 3 or len(numbers) != 3 or numbers[2] % 1 or numbers[2] < 1:
         raise UsageError(f"{text!r} is not a range. Write start:stop:count, as in 0:10:101, or a list, as in 1,2,5.")
     if numbers[2] > MAX_POINTS:
-        raise UsageError(f"{text!r} has more than {MAX_POINTS:,} points, the limit on points. Ask for fewer.")
+        raise LimitError(f"{text!r} has more than {MAX_POINTS:,} points, the limit on points. Ask for fewer.")
     return [float(f"{v:.15g}") for v in np.linspace(numbers[0], numbers[1], int(numbers[2]))]
 
 

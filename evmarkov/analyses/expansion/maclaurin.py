@@ -22,6 +22,7 @@ from evmarkov.compiler.box_operator import slab_reach
 from evmarkov.compiler.box_sources import Rated, series_source
 from evmarkov.compiler.cache import Kernel
 from evmarkov.compiler.chain import Chain, live_shifts
+from evmarkov.compiler.emitter import compiles_quickly
 from evmarkov.compiler.layout import Layout
 from evmarkov.compiler.parallel import PIPELINE, pipelined, spans
 from evmarkov.compiler.resources import count, report, require_memory
@@ -86,7 +87,7 @@ def window_size(chain: Chain, parameter: Parameter, order: int) -> int | None:
 
 def maclaurin(chain: Chain, observables: Observables, parameter: Parameter, order: int) -> Terms | None:
     """The terms at the chain's own value of the parameter, or None if the model lacks this structure."""
-    tangled = any("call" in f.uses or parameter in set(parameters_in(f)) for f in observables.functions)
+    tangled = parameter in set(parameters_in(*observables.functions)) or not compiles_quickly(*observables.functions)
     found = None if tangled or chain.storage != "box" else _structure(chain, parameter)
     if found is None:
         return None
