@@ -34,6 +34,13 @@ def _run(payload: bytes, threads: int, caller: int) -> list[Any]:
         return list(cloudpickle.loads(payload)())
 
 
+def _submit(executor: Any, task: Callable[[], Iterable[T]]) -> Any:
+    if isinstance(executor, concurrent.futures.ThreadPoolExecutor):
+        return executor.submit(lambda: list(task()))
+    threads, options = max(thread_count() // worker_count(executor), 1), {"pure": False} if _is_dask(executor) else {}
+    return executor.submit(_run, cloudpickle.dumps(task), threads, os.getpid(), **options)
+
+
 def spread(
     tasks: Sequence[Callable[[], Iterable[T]]], executor: Any, lost: Callable[[int, Exception], Iterable[T]]
 ) -> Iterator[tuple[int, T]]:
@@ -44,16 +51,12 @@ def spread(
     if executor is None:
         yield from ((k, item) for k, task in enumerate(tasks) for item in task())
         return
-    threads = max(thread_count() // worker_count(executor), 1)
-    options, as_completed = {}, concurrent.futures.as_completed
+    as_completed = concurrent.futures.as_completed
     if _is_dask(executor):
         import distributed
 
-        options, as_completed = {"pure": False}, distributed.as_completed
-    futures = {
-        executor.submit(_run, cloudpickle.dumps(task), threads, os.getpid(), **options): k
-        for k, task in enumerate(tasks)
-    }
+        as_completed = distributed.as_completed
+    futures = {_submit(executor, task): k for k, task in enumerate(tasks)}
     try:
         for future in as_completed(list(futures)):
             try:

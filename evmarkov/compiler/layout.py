@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import collections
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
@@ -69,25 +68,32 @@ def along_the_flow(variables: Sequence[Variable], drifts: Iterable[Drift]) -> tu
     Takes the variable and direction that the least share of its undecided moves oppose, again and again. Where some
     order has no backward move, this finds one, since a choice that no move opposes never hurts a later choice.
     """
-    undecided = list(drifts)
+    undecided = dict(enumerate(drifts))
+    touching: dict[Variable, list[int]] = {v: [] for v in variables}
+    for number, changes in undecided.items():
+        for v in changes:
+            touching[v].append(number)
+
+    def best(v: Variable) -> tuple[float, bool, int]:
+        """The share of its moves that oppose the better direction, whether that is downwards, and their number."""
+        changes = [undecided[number][v] for number in touching[v] if number in undecided]
+        opposed, down = min((sum(low < 0 for low, _ in changes), False), (sum(high > 0 for _, high in changes), True))
+        return opposed / len(changes) if changes else math.inf, down, opposed
+
+    left = {v: best(v) for v in variables}
     layout: list[Axis] = []
-    left = dict.fromkeys(variables)
     backwards = 0
-    while undecided and left:
-        opposed: dict[tuple[Variable, bool], int] = {}
-        for changes in undecided:
-            for v, (low, high) in changes.items():
-                opposed[v, False] = opposed.get((v, False), 0) + (low < 0)
-                opposed[v, True] = opposed.get((v, True), 0) + (high > 0)
-        options = [(v, down) for v in left for down in (False, True) if (v, down) in opposed]
-        if not options:
-            break
-        touched = collections.Counter(v for changes in undecided for v in changes)
-        chosen, down = min(options, key=lambda option: opposed[option] / touched[option[0]])
-        backwards += opposed[chosen, down]
+    while left and left[chosen := min(left, key=lambda v: left[v][0])][0] < math.inf:
+        _, down, opposed = left.pop(chosen)
         layout.append(Axis(chosen, down))
-        del left[chosen]
-        undecided = [c for c in undecided if c.get(chosen, (0, 0))[0] <= 0 <= c.get(chosen, (0, 0))[1]]
+        backwards += opposed
+        sure = [
+            k
+            for k in touching[chosen]
+            if k in undecided and not undecided[k][chosen][0] <= 0 <= undecided[k][chosen][1]
+        ]
+        freed = {v for number in sure for v in undecided.pop(number) if v in left}
+        left.update({v: best(v) for v in freed})
     return (*layout, *declared(left)), backwards
 
 

@@ -1,18 +1,21 @@
-"""The successors of a batch of states: by NumPy, which starts at once, or by a generated kernel."""
+"""The successors of a batch of states: by NumPy, which starts at once, or by a compiled kernel."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
+from evmarkov.compiler import tape_kernels
 from evmarkov.compiler.algebra import simplify
-from evmarkov.compiler.cache import Kernel
-from evmarkov.compiler.emitter import Emitter, indented
+from evmarkov.compiler.cache import Kernel, compiled
+from evmarkov.compiler.emitter import Emitter, compiles_quickly, indented
 from evmarkov.compiler.keys import Packing
 from evmarkov.compiler.layout import smallest_type
 from evmarkov.compiler.table import Move
+from evmarkov.compiler.tape import Tape, fits_tape
 from evmarkov.language.evaluation import Array, evaluate_all
 
 _MOVES_PER_FUNCTION = 32  # the compiler's time grows faster than the length of a function
@@ -47,7 +50,11 @@ class Successors:
 class CompiledSuccessors(Successors):
     def __init__(self, moves: Sequence[Move], packing: Packing) -> None:
         super().__init__(moves, packing)
-        self.kernel = Kernel(self._source(), "successors")
+        roots = [e for move in self.moves.values() for e in (move.guard, *move.update.values())]
+        taped = not compiles_quickly(*roots) and fits_tape(*roots)
+        self.kernel = (
+            self._taped(Tape(list(packing.fields), roots, {})) if taped else Kernel(self._source(), "successors")
+        )
 
     def __call__(self, keys: Array) -> tuple[Array, Array, Array]:
         room = len(keys) * len(self.moves) + 1
@@ -55,6 +62,12 @@ class CompiledSuccessors(Successors):
         moves: Array = np.empty(room, self.move_type)
         used = self.kernel(keys, counts, found, moves)
         return counts, found[:used], moves[:used].copy()
+
+    def _taped(self, tape: Tape) -> Callable[..., int]:
+        guards = np.array([tape[move.guard] for move in self.moves.values()])
+        fields = np.array([(f.word, f.shift, f.mask, f.axis.first, f.axis.sign) for f in self.packing.fields.values()])
+        moves = (guards, *tape.updates(self.moves.values()), np.array(list(self.moves)))
+        return functools.partial(compiled(tape_kernels.successors), *tape.arrays(), *moves, fields)
 
     def _source(self) -> str:
         emit = Emitter(())

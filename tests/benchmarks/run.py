@@ -9,6 +9,7 @@ import stationary
 
 BENCHMARKS = {
     "storm": stationary.against_storm,
+    "prove": stationary.proofs,
     "splu": stationary.against_splu,
     "largest": stationary.largest,
     "scaling": stationary.scaling,

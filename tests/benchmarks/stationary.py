@@ -57,6 +57,15 @@ def against_storm():
     table("Against Storm", header, rows())
 
 
+def proofs():
+    model = shipped("kitting", **MILLION)
+    plain, _ = timed(lambda: ev.solve(model), 4)
+    seconds, proven = timed(lambda: ev.solve(model, prove=True), 4)
+    assert abs(proven["mean1"] - 2.04671658879) <= proven.error("mean1") + 1e-10
+    row = plain, seconds, seconds / plain, 2 * proven.error("mean1") / proven["mean1"]
+    table("Proving kitting K=5, C=15", ["plain s", "proven s", "ratio", "relative width for mean1"], [row])
+
+
 def by_splu(q):
     """The stationary vector by SciPy's LU, in the fastest of its orderings for these matrices."""
     options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}

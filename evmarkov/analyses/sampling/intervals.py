@@ -14,6 +14,7 @@ from evmarkov.language.expressions import Parameter, substitute
 
 _JOINED = 4  # batches are joined in fours for the interval, once the single ones pass for independent
 _CORRELATED = 0.3
+_ROUNDING = 1e-11  # of long sums: all the error there is where every batch goes round one cycle
 
 
 def confidence(
@@ -33,7 +34,7 @@ def confidence(
     parts, notes = _paths(streams, ended) if ended else _batches(streams, list(observables.measures), measures)
     whole, count = parts.sum(axis=0), len(parts)
     means = whole[1:] / whole[0]
-    exact = observables.estimates(means, np.zeros(len(means)), values, "confidence")
+    exact = observables.estimates(means, _ROUNDING * abs(means), values, "confidence")
     with np.errstate(all="ignore"):
         widths = stdtrit(count - 1, 0.975) * np.sqrt((count - 1) * measures(whole - parts).var(axis=1))
     # A function that never varied may still do so rarely: allow for three such events.
@@ -44,7 +45,7 @@ def confidence(
     )
     found = {}
     for (name, estimate), width in zip(exact.items(), widths):
-        error = max(rare[name].error, width if np.isfinite(width) else abs(estimate.value))
+        error = max(rare[name].error, estimate.error, width if np.isfinite(width) else abs(estimate.value))
         found[name] = (
             estimate if estimate.status else Estimate(estimate.value, np.nan_to_num(error, nan=width), "confidence")
         )

@@ -1,4 +1,4 @@
-"""The event loop: generated from the table and compiled, or in Python for a model that could not be traced.
+"""The event loop: generated from the table; on a tape for a very large one; in Python for what could not be traced.
 
 A step counts a state for its mean holding time instead of a random one, which gives the same long-run averages with
 less noise, and needs no logarithm. In a state with no way out the path ends, and the next one begins.
@@ -11,13 +11,17 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from evmarkov.compiler import tape_kernels
 from evmarkov.compiler.algebra import bind, simplify
-from evmarkov.compiler.cache import Kernel
+from evmarkov.compiler.cache import Kernel, compiled
 from evmarkov.compiler.emitter import Emitter, indented
 from evmarkov.compiler.logic import never
 from evmarkov.compiler.table import Move, Table
+from evmarkov.compiler.tape import Tape, fits_tape
 from evmarkov.language.evaluation import Array, evaluate_all
-from evmarkov.language.expressions import ONE, ZERO, Expression, Parameter, any_of, make
+from evmarkov.language.expressions import ONE, ZERO, Expression, Parameter, any_of, make, walk
+
+_LARGEST_GENERATED = 600  # nodes; a longer loop takes many seconds to compile, and is no faster than a tape
 
 Stepper = Callable[[Array, Array, Array, Array, Array], int]
 """Called with (state, start, uniforms, sums, ended), takes a step for each uniform number and changes `state`.
@@ -34,13 +38,30 @@ def stepper(table: Table, functions: Sequence[Expression], values: dict[Paramete
     ]
     faulty = any_of(c for fault in table.faults if not never(c := bind(fault.condition, table.values)))
     functions = [ONE, *functions]
-    if any("call" in e.uses for e in [faulty, *flows, *functions]):
+    roots = [faulty, *flows, *functions, *(value for move in moves for value in move.update.values())]
+    if any("call" in e.uses for e in roots):
         return _interpreted(table, moves, flows, faulty, functions, values)
-    kernel, p = (
-        Kernel(_source(table, moves, flows, faulty, functions, list(values)), "walk"),
-        np.array([*values.values()], float),
-    )
-    return functools.partial(kernel, p)
+    if sum(1 for _ in walk(*roots)) > _LARGEST_GENERATED and fits_tape(*roots):
+        return _taped(Tape(table.variables, roots, values), moves, flows, faulty, functions)
+    kernel = Kernel(_source(table, moves, flows, faulty, functions, list(values)), "walk")
+    return functools.partial(kernel, np.array([*values.values()], float))
+
+
+def _taped(
+    tape: Tape, moves: list[Move], flows: list[Expression], faulty: Expression, functions: list[Expression]
+) -> Stepper:
+    """After an event, only what depends on the variables that it changed is computed again."""
+    tree, shown = tape.tree("add", [tape[flow] for flow in flows or [ZERO]]), np.array([tape[f] for f in functions])
+    code, registers = tape.arrays()
+    stale, spans, used = [np.empty(0, int)], {}, 0
+    for changed in dict.fromkeys(frozenset(move.update) for move in moves):
+        affected = np.array(tape.affected(changed))
+        stale += [affected[len(changed) :] - (len(registers) - len(code)), np.flatnonzero(np.isin(shown, affected))]
+        spans[changed] = used, used + len(stale[-2]), used + len(stale[-2]) + len(stale[-1])
+        used = spans[changed][2]
+    by_move = np.array([spans[frozenset(move.update)] for move in moves], np.int64).reshape(-1, 3)
+    model = (code, registers, *tape.updates(moves), np.array(tree), tape[faulty], shown)
+    return functools.partial(compiled(tape_kernels.walk), *model, by_move, np.concatenate(stale))
 
 
 def _source(
@@ -89,7 +110,7 @@ def _interpreted(
         ]
         return bool(fault), np.cumsum([0.0, *numbers[: len(flows)]]), np.array(numbers[len(flows) :], float), targets
 
-    def walk(state: Array, start: Array, uniforms: Array, sums: Array, ended: Array) -> int:
+    def steps(state: Array, start: Array, uniforms: Array, sums: Array, ended: Array) -> int:
         for k, uniform in enumerate(uniforms):
             fault, running, row, targets = at(tuple(state.tolist()))
             if fault:
@@ -102,4 +123,4 @@ def _interpreted(
                 state[:] = targets[np.searchsorted(running, uniform * running[-1], side="right") - 1]
         return len(uniforms)
 
-    return walk
+    return steps

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import copy
+import functools
 from collections.abc import Iterator, Sequence
 
 import attrs
 import numpy as np
 
-from evmarkov.analyses.sampling.stepping import stepper
+from evmarkov.analyses.sampling.stepping import Stepper, stepper
 from evmarkov.compiler.table import Table
 from evmarkov.errors import ModelError
 from evmarkov.language.evaluation import Array, evaluate
@@ -39,7 +40,7 @@ class Stream:
         return attrs.evolve(self, batches=pairs, first_whole=(self.first_whole + 1) // 2)
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, slots=False)
 class Run:
     """Fills up a stream with batches of `length` events."""
 
@@ -48,9 +49,13 @@ class Run:
     values: dict[Parameter, float]
     length: int
 
+    @functools.cached_property
+    def _walk(self) -> Stepper:
+        return stepper(self.table, self.functions, self.values)
+
     def __call__(self, given: Stream) -> Iterator[Stream | ModelError]:
         stream, table = copy.deepcopy(given), self.table
-        walk, starts = stepper(table, self.functions, self.values), np.array(list(table.start), np.int64)
+        walk, starts = self._walk, np.array(list(table.start), np.int64)
         shares = np.array(list(table.start.values()))
 
         def start() -> Array:
