@@ -8,7 +8,7 @@ from helpers import as_model, graph, kitting, queue, random_spec, shipped
 from numpy.testing import assert_allclose
 
 import evmarkov as ev
-from evmarkov.compiler import search
+from evmarkov.compiler import loops, search
 
 
 def sorted_generator(chain):
@@ -220,3 +220,23 @@ def test_from_generator():
     ):
         with pytest.raises(ev.EvmarkovError, match=message):
             ev.Chain.from_generator(matrix)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_long_rows_against_triangular_solves(seed, monkeypatch):
+    """Rows of every length modulo 4, with steps of 1, 2 and 5 along them, and rates that vary along them or not."""
+    monkeypatch.setattr(loops, "_LARGE", 0)
+    m = ev.Model()
+    x, y, z = m.variables("x", 0, [2, 6, 12 + seed])
+    for k, v in enumerate((x, y, z)):
+        m.event(f"up{k}", {v: v + 1}, v < v.high, 1 + k + x)
+    m.event("down", {x: x - 1, y: y - 1, z: z - 1}, (x > 0) & (y > 0) & (z > 0), 2.5)
+    m.event("drain", {z: z - 1}, z > 0, [0.5, y, ev.where(z > 9, z, 1)][seed])
+    m.event("batch", {z: z + [5, 2, 5][seed]}, z < 4, 0.3)
+    chain = ev.compile(m, storage="box")
+    q, (start, rhs) = chain.generator().toarray(), np.random.default_rng(seed).random((2, chain.size))
+    for side, a, triangle in (("left", -q.T, np.tril), ("right", -q, np.triu)):
+        assert_allclose(chain.multiply(start, side=side), -a @ start, rtol=0, atol=1e-13)
+        swept, solved = start.copy(), triangle(a) + np.diag(a.diagonal()) * (1 / 0.9 - 1)
+        chain.relax(swept, rhs, side=side, omega=0.9)
+        assert_allclose(swept, start + np.linalg.solve(solved, rhs - a @ start), rtol=1e-11, atol=1e-12)

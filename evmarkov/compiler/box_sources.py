@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from evmarkov.compiler.layout import Layout
-from evmarkov.compiler.loops import Nest, Run, Term
+from evmarkov.compiler.loops import Linear, Nest, Read, Run, Term
 from evmarkov.compiler.shifts import Shift
 from evmarkov.language.expressions import ONE, ZERO, Expression, make, variables_in
 
@@ -18,23 +18,8 @@ def _terms(nest: Nest, shifts: Rated) -> tuple[list[Term], list[Term]]:
     return into, out_of
 
 
-def _sum(parts: Sequence[str]) -> str:
-    return " + ".join(parts) or "0.0"
-
-
 def _inverse(exit_rate: Expression) -> Expression:
     return make("where", exit_rate > 0, 1 / exit_rate, ZERO) if exit_rate is not ZERO else ZERO
-
-
-def _substitution(nest: Nest, vector: str, terms: list[Term], run: Run, known: list[str], scale: str, step: int) -> str:
-    """(known + the terms) * scale, written so that only one multiply-add waits for the previous state of the row."""
-    previous = (0,) * (nest.depth - 1) + (-step,)
-    waiting = [t for t in terms if t.offset == previous and t.covers(run)]
-    text = f"({_sum(known + nest.products(vector, (t for t in terms if t.offset != previous), run))}) * {scale}"
-    if waiting:
-        weight = nest.emit(nest.sum_of_weights(waiting, run), "real")
-        text += f" + ({weight} * {scale}) * {nest.entry(vector, waiting[0])}"
-    return text
 
 
 def multiply_source(layout: Layout, shifts: Rated, parameters: Sequence[Expression], side: str) -> str:
@@ -42,14 +27,12 @@ def multiply_source(layout: Layout, shifts: Rated, parameters: Sequence[Expressi
     into, out_of = _terms(nest, shifts)
     terms = into if side == "left" else out_of
 
-    def body(run: Run) -> list[str]:
-        exit_rate = nest.emit(nest.sum_of_weights(out_of, run), "real")
-        staying = f"pick(abs(own) >= 1e-15 * keep, own, 0.0) * {nest.entry('x')}"  # as in operators.staying
-        product = f"scale * ({_sum(nest.products('x', terms, run))})"
-        return [f"own = keep - scale * {exit_rate}", f"{nest.entry('y')} = {product} + {staying}"]
+    def formula(run: Run) -> Linear:
+        own = f"(keep - scale * {nest.emit(nest.sum_of_weights(out_of, run), 'real')})"
+        staying = f"pick(abs{own} >= 1e-15 * keep, {own}, 0.0)"  # as in operators.staying
+        return Linear(nest.reads("x", terms, run), "scale", [Read(staying, "x", nest.row)])
 
-    row = nest.along(nest.runs(terms + out_of), body)
-    return nest.emit.module(nest.function("multiply(x, y, keep, scale, p, first, last)", row))
+    return nest.module("multiply(x, y, keep, scale, p, first, last)", nest.fill("y", terms + out_of, formula))
 
 
 def exits_source(layout: Layout, shifts: Rated, parameters: Sequence[Expression]) -> str:
@@ -58,24 +41,23 @@ def exits_source(layout: Layout, shifts: Rated, parameters: Sequence[Expression]
     row = nest.along(
         nest.runs(out_of), lambda run: [f"{nest.entry('y')} = {nest.emit(nest.sum_of_weights(out_of, run), 'real')}"]
     )
-    return nest.emit.module(nest.function("exits(y, p, first, last)", row))
+    return nest.module("exits(y, p, first, last)", row)
 
 
 def relax_source(layout: Layout, shifts: Rated, parameters: Sequence[Expression], side: str) -> str:
     """A sweep: forwards on the left side, backwards on the right. With `loaded` 0, `b` is one row of zeros."""
     nest = Nest(layout, parameters)
     into, out_of = _terms(nest, shifts)
-    terms, backwards = (into, False) if side == "left" else (out_of, True)
+    terms, step = (into, 1) if side == "left" else (out_of, -1)
     load = nest.emit.assign(f"loaded * {nest.row}", nest.depth - 1)
 
-    def body(run: Run) -> list[str]:
-        inverse = nest.emit(_inverse(nest.sum_of_weights(out_of, run)), "real")
-        known = [f"b[u({load} + {nest.counter})]"]
-        update = _substitution(nest, "x", terms, run, known, f"(omega * {inverse})", -1 if backwards else 1)
-        return [f"{nest.entry('x')} = (1.0 - omega) * {nest.entry('x')} + {update}"]
+    def formula(run: Run) -> Linear:
+        scale = f"(omega * {nest.emit(_inverse(nest.sum_of_weights(out_of, run)), 'real')})"
+        known = Linear([Read("1.0", "b", load)], scale, [Read("(1.0 - omega)", "x", nest.row)])
+        return nest.substitution("x", terms, run, known, step)
 
-    row = nest.along(nest.runs(terms + out_of), body, backwards=backwards)
-    return nest.emit.module(nest.function("relax(x, b, loaded, omega, p, first, last)", row, backwards=backwards))
+    row = nest.fill("x", terms + out_of, formula, step)
+    return nest.module("relax(x, b, loaded, omega, p, first, last)", row, terms + out_of, backwards=step < 0)
 
 
 class _RowSums:
@@ -113,7 +95,7 @@ def moments_source(layout: Layout, functions: Sequence[Expression], parameters: 
     nest = Nest(layout, parameters)
     sums = _RowSums(nest, functions)
     row = sums.before() + nest.along(nest.runs([]), lambda _: sums.add(nest.entry("x"))) + sums.after()
-    return nest.emit.module(nest.function("moments(x, p, out, first, last)", row))
+    return nest.module("moments(x, p, out, first, last)", row)
 
 
 def series_source(
@@ -127,16 +109,15 @@ def series_source(
     (into0, out_of0), (into1, out_of1) = _terms(nest, q0), _terms(nest, q1)
     sums = _RowSums(nest, functions, "c0 - origin")
 
-    def body(run: Run) -> list[str]:
-        leaving = nest.emit(-nest.sum_of_weights(out_of1, run), "real")
-        known = [f"{leaving} * {nest.entry('old')}", *nest.products("old", into1, run)]
+    def formula(run: Run) -> Linear:
+        leaving = Read(nest.emit(-nest.sum_of_weights(out_of1, run), "real"), "old", nest.row)
         inverse = nest.emit(_inverse(nest.sum_of_weights(out_of0, run)), "real")
-        value = _substitution(nest, "new", into0, run, known, inverse, 1)
-        return [f"v = {value}", f"{nest.entry('new')} = v", "size += abs(v)", "filled += v != 0", *sums.add("v")]
+        return nest.substitution("new", into0, run, Linear([leaving, *nest.reads("old", into1, run)], inverse), 1)
 
-    row = ["size = 0.0", "filled = 0", *sums.before(), *nest.along(nest.runs(into0 + out_of0 + into1 + out_of1), body)]
-    row += [
-        *sums.after(),
-        *(f"out[{sums.slab}, {len(functions) + k}] += {v}" for k, v in enumerate(["size", "filled"])),
-    ]
-    return nest.emit.module(nest.function("term(old, new, p, out, start, base, strides, origin, first, last)", row))
+    def summing(_: Run) -> list[str]:
+        return [f"v = {nest.entry('new')}", "size += abs(v)", "filled += v != 0", *sums.add("v")]
+
+    row = nest.fill("new", into0 + out_of0 + into1 + out_of1, formula)
+    row += ["size = 0.0", "filled = 0", *sums.before(), *nest.along(nest.runs([]), summing), *sums.after()]
+    row += [f"out[{sums.slab}, {len(functions) + k}] += {v}" for k, v in enumerate(["size", "filled"])]
+    return nest.module("term(old, new, p, out, start, base, strides, origin, first, last)", row)

@@ -10,10 +10,11 @@ import numpy as np
 
 from evmarkov.compiler.chain import Chain
 from evmarkov.language.evaluation import Array
+from evmarkov.solvers import bicgstab_kernels as kernels
 from evmarkov.solvers.iteration import Watch, lacking_memory, within
 from evmarkov.solvers.preconditioning import OMEGA, Preconditioned
 from evmarkov.solvers.problem import Problem
-from evmarkov.solvers.vectors import copy, norm, update, update_and_project
+from evmarkov.solvers.vectors import copy, in_one_pass, norm, update
 
 _ORTHOGONAL = 1e-10  # a cosine below this is a breakdown, and the method starts afresh
 
@@ -46,26 +47,28 @@ class BiCGStab:
 def stabilised_gradients(system: Preconditioned, watch: Watch) -> Array:
     x = system.start()
     r, shadow, p, v, t = (np.empty_like(x) for _ in range(5))
-    while not watch.finished(size := system.residual(x, r), norm(x), x, system.cost):
-        copy(shadow, r)
-        copy(p, r)
+    while not watch.finished(size := system.residual(x, r), extent := norm(x), x, system.cost):
+        for vector in (shadow, p, v):
+            copy(vector, r)
         first, rho = size, size * size
         while True:
             length, slope = system.apply(p, v, shadow)
             if abs(slope) <= _ORTHOGONAL * first * length:
                 update(x, 1, 1, r)  # a plain step, so that the fresh start is a different one
                 break
-            alpha = rho / slope
-            if watch.finished(update(r, 1, -alpha, v), update(x, 1, alpha, p), x, system.cost):
+            alpha = owed = rho / slope
+            size = math.sqrt(in_one_pass(kernels.half_step, r, t, v, alpha))
+            if watch.would_look(size, extent):  # otherwise x can wait for the other half of the step
+                extent, owed = update(x, 1, alpha, p), 0.0
+            if watch.finished(size, extent, x, system.cost):
                 return x
             length, along = system.apply(r, t, r)
             omega, previous = along / length**2 if length else 0.0, rho
-            extent = update(x, 1, omega, r)
-            size, rho = update_and_project(r, 1, -omega, t, shadow)
+            *squares, rho = in_one_pass(kernels.full_step, x, r, p, t, shadow, owed, omega)
+            extent, size = map(math.sqrt, squares)
             if watch.finished(size, extent, x, system.cost):
                 return x
             if abs(rho) <= _ORTHOGONAL * first * size or omega == 0:
                 break
-            update(p, 1, -omega, v)
-            update(p, rho / previous * alpha / omega, 1, r)
+            in_one_pass(kernels.turn, p, v, r, rho / previous * alpha / omega, omega)
     return x

@@ -13,7 +13,7 @@ from evmarkov.language.evaluation import Array
 from evmarkov.solvers.iteration import EPSILON, Watch, lacking_memory, within
 from evmarkov.solvers.preconditioning import Preconditioned
 from evmarkov.solvers.problem import Problem
-from evmarkov.solvers.vectors import dot, norm, update
+from evmarkov.solvers.vectors import copy, dot, norm, update
 
 
 @attrs.frozen(kw_only=True)
@@ -51,6 +51,7 @@ def minimise_residual(system: Preconditioned, watch: Watch, restart: int) -> Arr
         for steps in range(1, restart + 1):
             basis += [np.empty_like(x)] * (len(basis) <= steps)
             w = basis[steps]
+            copy(w, basis[steps - 1])
             length, _ = system.apply(basis[steps - 1], w, basis[0])
             for k in range(steps):
                 hessenberg[k, steps - 1] = along = dot(basis[k], w)

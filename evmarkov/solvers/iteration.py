@@ -30,6 +30,13 @@ class Watch:
         self._history: list[tuple[int, float]] = []  # the least residual so far
         self._patience = min(1000 + 20 * sum(problem.chain._space.extents()), most // 10)
 
+    def _goal(self, size: float) -> float:
+        return max(self._history[0][1] * self.problem.reduction, 2 * EPSILON * size)
+
+    def would_look(self, residual: float, size: float) -> bool:
+        """Whether `finished` would need x for this residual. It has been called before."""
+        return residual <= self._goal(size) or (self.problem.enough is not None and residual <= self._next_look)
+
     def finished(self, residual: float, size: float, x: Array, sweeps: int) -> bool:
         """`size` is the norm of x, and `sweeps` the work since the last call."""
         self.sweeps += sweeps
@@ -37,7 +44,7 @@ class Watch:
             raise AccuracyError(f"{self.name} diverged after {self.sweeps:,} sweeps.")
         history, problem = self._history, self.problem
         history.append((self.sweeps, min(residual, history[-1][1]) if history else residual))
-        goal = max(history[0][1] * problem.reduction, 2 * EPSILON * size)
+        goal = self._goal(size)
         if residual <= goal:
             return True
         if problem.enough is not None and len(history) > 1 and residual <= self._next_look:

@@ -39,7 +39,6 @@ class Preconditioned:
         return vectors.update(out, 1, -1, x)
 
     def apply(self, v: Array, out: Array, onto: Array) -> tuple[float, float]:
-        """out = (I - G) v. Returns its norm, and its product with `onto`."""
-        vectors.copy(out, v)
+        """Turn `out`, a copy of v, into (I - G) v. Returns its norm, and its product with `onto`."""
         self._smooth(out, None)
         return vectors.update_and_project(out, -1, 1, v, onto)

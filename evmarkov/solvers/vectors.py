@@ -21,13 +21,14 @@ from evmarkov.solvers import vector_kernels
 _LIGHT = 3  # an entry of a vector operation is this much less work than a state of a sweep
 
 
-def _sum(function: Callable[..., Any], *args: Any) -> Any:
+def in_one_pass(function: Callable[..., Any], *args: Any) -> Any:
+    """Run a kernel over the entries of its vectors, and add up what the pieces return."""
     kernel = compiled(function, reorder=True).specialised(*args, 0, 0)
     return np.sum(shared(functools.partial(kernel, *args), len(args[0]), len(args[0]) // _LIGHT), axis=0).tolist()
 
 
 def dot(x: Array, y: Array) -> float:
-    return float(np.einsum("i,i", x, y)) if len(x) <= SMALL else _sum(vector_kernels.dot, x, y)
+    return float(np.einsum("i,i", x, y)) if len(x) <= SMALL else in_one_pass(vector_kernels.dot, x, y)
 
 
 def norm(x: Array) -> float:
@@ -35,7 +36,7 @@ def norm(x: Array) -> float:
 
 
 def absolute_sum(x: Array) -> float:
-    return float(np.abs(x).sum()) if len(x) <= SMALL else _sum(vector_kernels.absolute_sum, x)
+    return float(np.abs(x).sum()) if len(x) <= SMALL else in_one_pass(vector_kernels.absolute_sum, x)
 
 
 def copy(y: Array, x: Array) -> None:
@@ -50,7 +51,7 @@ def update(y: Array, b: float, a: float, x: Array) -> float:
 def update_and_project(y: Array, b: float, a: float, x: Array, z: Array) -> tuple[float, float]:
     """As `update`, and also returns y . z."""
     if len(y) > SMALL:
-        square, along = _sum(vector_kernels.update, y, float(b), float(a), x, z)
+        square, along = in_one_pass(vector_kernels.update, y, float(b), float(a), x, z)
         return math.sqrt(square), along
     y *= b
     y += a * x

@@ -143,7 +143,7 @@ def _sweeps(
     old = new if in_place else np.zeros(len(new))
     strides = np.array([math.prod(shape[k + 1 :]) for k in range(len(shape))])
     base = -sum(first * int(stride) for first, stride in zip(origin, strides))
-    kernel = Kernel(series_source(layout, q0, q1, [*functions, ONE], list(values)), "term")
+    kernel = Kernel(series_source(layout, q0, q1, [*functions, ONE], list(values)), "term", reorder=True)
     p = np.array(list(values.values()))
     sums = np.zeros((order + 1, len(functions) + 3))
     jump = window.margin[0]
