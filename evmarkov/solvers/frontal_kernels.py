@@ -14,6 +14,7 @@ import numpy as np
 
 u = np.uint64
 TINY = 1e-290
+HALVINGS = 0.5 ** (16 * np.arange(69))
 
 
 def add_scaled(y: Any, at: int, a: float, x: Any, start: int, length: int) -> None:
@@ -111,6 +112,12 @@ def factor(
     return -1
 
 
+def halved(value: float, times: int) -> float:
+    """value / 2**times, for a multiple of 32. Much faster than ldexp."""
+    factor = HALVINGS[u(min(times // 32, len(HALVINGS) - 1))]
+    return value * factor * factor
+
+
 def stationary(
     blocks: Any, offsets: Any, borders: Any, places: Any, factors: Any, x: Any, exponents: Any, begin: int, stop: int
 ) -> None:
@@ -126,10 +133,10 @@ def stationary(
                 if exponents[u(source)] == scale:
                     inflow += flow
                 elif flow > 0 and (inflow == 0 or exponents[u(source)] > scale):
-                    inflow = flow + math.ldexp(inflow, max(min(scale - exponents[u(source)], 0), -3000))
+                    inflow = flow + halved(inflow, max(exponents[u(source)] - scale, 0))
                     scale = exponents[u(source)]
                 elif flow > 0:
-                    inflow += math.ldexp(flow, max(exponents[u(source)] - scale, -3000))
+                    inflow += halved(flow, scale - exponents[u(source)])
             (above, up), (below, down) = math.frexp(inflow), math.frexp(factors[top + p * n + p])
             power = scale + up - down
             exponents[first + p] = (power + 16) // 32 * 32  # rounded, so that neighbours mostly share one
