@@ -1,13 +1,17 @@
-"""Event-based Markov models: write a table of events, and get fast answers with an honest error beside each."""
+"""Event-based Markov models: write a table of events, and get fast answers with an honest error beside each.
+
+The names in `__all__`, here and in `evmarkov.solvers`, are the public interface. All other modules are private.
+"""
 
 from evmarkov import solvers
-from evmarkov.analyses.inspection import inspect
-from evmarkov.analyses.passage import passage
+from evmarkov.analyses.inspection import Inspection, inspect
+from evmarkov.analyses.passage import Passage, passage
 from evmarkov.analyses.response import response
-from evmarkov.analyses.series import series
-from evmarkov.analyses.simulation import simulate
-from evmarkov.analyses.stationary import solve
-from evmarkov.analyses.sweep import sweep
+from evmarkov.analyses.results import Curve, Estimate, Point, Result
+from evmarkov.analyses.series import Series, series
+from evmarkov.analyses.simulation import Simulation, simulate
+from evmarkov.analyses.stationary import Stationary, solve
+from evmarkov.analyses.sweep import Sweep, sweep
 from evmarkov.analyses.transient import transient
 from evmarkov.compiler.chain import Chain
 from evmarkov.compiler.driver import compile
@@ -30,15 +34,26 @@ from evmarkov.language.loading import load
 from evmarkov.language.measures import mean, std, throughput, variance
 from evmarkov.language.model import Model
 from evmarkov.output.exports import export
-from evmarkov.output.files import load_result
+from evmarkov.output.files import Saved, load_result
 
 __all__ = [
     "AccuracyError",
     "Chain",
+    "Curve",
+    "Estimate",
     "EvmarkovError",
+    "Inspection",
     "LimitError",
     "Model",
     "ModelError",
+    "Passage",
+    "Point",
+    "Result",
+    "Saved",
+    "Series",
+    "Simulation",
+    "Stationary",
+    "Sweep",
     "UsageError",
     "all",
     "any",

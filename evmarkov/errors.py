@@ -22,9 +22,6 @@ class UsageError(EvmarkovError, ValueError):
 class UnknownNameError(UsageError, KeyError):
     """A name that the model or the result does not have."""
 
-    def __init__(self, message: str) -> None:
-        super().__init__(message)
-
     def __str__(self) -> str:
         return str(self.args[0])  # KeyError would put it in quotes
 

@@ -8,7 +8,8 @@ from helpers import as_model, graph, kitting, queue, random_spec, shipped
 from numpy.testing import assert_allclose
 
 import evmarkov as ev
-from evmarkov.compiler import loops, search
+from evmarkov.compiler.kernels import loops
+from evmarkov.compiler.states import search
 
 
 def sorted_generator(chain):

@@ -14,7 +14,8 @@ from helpers import KITTING, MODELS, cli, kitting, queue
 from numpy.testing import assert_allclose
 
 import evmarkov as ev
-from evmarkov.compiler import cache, resources
+from evmarkov.compiler import resources
+from evmarkov.compiler.kernels import cache
 
 COMMAND = [sys.executable, "-m", "evmarkov"]
 

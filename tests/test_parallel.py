@@ -10,7 +10,7 @@ from helpers import KITTING, cli, kitting, queue, shipped
 from numpy.testing import assert_allclose
 
 import evmarkov as ev
-from evmarkov.compiler import parallel
+from evmarkov.compiler.kernels import parallel
 
 
 @pytest.mark.parametrize(

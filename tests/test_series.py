@@ -140,7 +140,7 @@ def test_an_earlier_expansion_saves_sweeps():
             return None
 
         def solve(self, problem):
-            x, step = problem.start(), ev.solvers.Jacobi().step(problem)
+            x, step = problem.start(), ev.solvers.Jacobi()._step(problem)
             goal = max(abs(problem.residual(x)).sum() * problem.reduction, 1e-15 * abs(x).sum())
             while abs(problem.residual(x)).sum() > max(goal, 1e-15 * abs(x).sum()):
                 step(x)
@@ -156,7 +156,7 @@ def test_an_earlier_expansion_saves_sweeps():
 
 
 def test_the_product_form_guess_is_exact_for_independent_queues():
-    from evmarkov.analyses.product_form import product_form
+    from evmarkov.analyses.longrun.product_form import product_form
 
     m = ev.Model("independent")
     for k, x in enumerate(m.variables("x", 0, [3, 4]), 2):

@@ -8,9 +8,10 @@ from numpy.testing import assert_allclose
 
 import evmarkov as ev
 from evmarkov.analyses.sampling import stepping
-from evmarkov.compiler import search, successors, tape_kernels
-from evmarkov.compiler.cache import compiled
-from evmarkov.compiler.tape import Tape, fits_tape
+from evmarkov.compiler.kernels import tape_kernels
+from evmarkov.compiler.kernels.cache import compiled
+from evmarkov.compiler.kernels.tape import Tape, fits_tape
+from evmarkov.compiler.states import search, successors
 
 
 @pytest.fixture

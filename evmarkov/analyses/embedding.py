@@ -11,8 +11,9 @@ import scipy.sparse
 from evmarkov.analyses.subject import Subject
 from evmarkov.compiler.algebra import bind
 from evmarkov.compiler.chain import Chain
+from evmarkov.compiler.graphs import reachable
+from evmarkov.compiler.matrices import with_exits, without_loops
 from evmarkov.compiler.resources import count, report, require_memory
-from evmarkov.compiler.search import reachable
 from evmarkov.errors import UsageError
 from evmarkov.language.evaluation import Array
 from evmarkov.solvers.gth import Gth
@@ -39,10 +40,7 @@ def embed(chain: Chain, condition: Any) -> Chain:
     sources = scipy.sparse.vstack([rates[kept], scipy.sparse.csr_array(initial)], format="csr")  # the start comes last
     direct = sources[:, kept]
     reduced = scipy.sparse.csr_array(direct + _detours(chain, rates[dropped], sources[:, dropped], kept, dropped))
-    start, reduced = reduced[[len(kept)]].tocoo(), reduced[: len(kept)]
-    reduced.setdiag(0)
-    reduced.eliminate_zeros()
-    embedded = chain._derived(reduced, kept)
+    start, embedded = reduced[[len(kept)]].tocoo(), chain._derived(without_loops(reduced[: len(kept)]), kept)
     states = [embedded._space.state(row) for row in start.col]
     return embedded._with_table(attrs.evolve(embedded._table, start=dict(zip(states, start.data.tolist()))))
 
@@ -58,8 +56,7 @@ def _detours(
     entries, exits = np.flatnonzero(np.diff(back.indptr)), np.flatnonzero(np.diff(leaving.indptr))
     work = f"Joining {count(len(exits))} states that are left to {count(len(entries))} that are entered"
     require_memory(40 * len(exits) * len(entries), work, "Watch more states, or fewer.")
-    rates = scipy.sparse.hstack([outside[:, dropped], scipy.sparse.csr_array(back.sum(axis=1)[:, None])], format="csr")
-    rates.resize((rates.shape[1],) * 2)
+    rates = with_exits(outside[:, dropped], back.sum(axis=1))
     problem = Problem(chain=chain._derived(rates, np.append(dropped, kept[0])), side="right", absorbing=len(dropped))
     require_able(Gth(), problem.chain)
     found = np.empty((len(exits), len(entries)))

@@ -8,15 +8,15 @@ import attrs
 import numpy as np
 import scipy.sparse
 
-from evmarkov.analyses.levels import Levels
-from evmarkov.analyses.limit import describe_classes
+from evmarkov.analyses.longrun.limit import describe_classes
 from evmarkov.analyses.results import Result, Stopwatch
 from evmarkov.analyses.subject import Subject
+from evmarkov.analyses.unbounded.levels import Levels
 from evmarkov.compiler import graphs
 from evmarkov.compiler.algebra import affine_parts, bind
 from evmarkov.compiler.chain import Chain
 from evmarkov.compiler.driver import box_obstacle
-from evmarkov.compiler.shifts import as_shifts
+from evmarkov.compiler.states.shifts import as_shifts
 from evmarkov.compiler.table import State, Table
 from evmarkov.errors import LimitError
 from evmarkov.language.evaluation import evaluate_all
@@ -55,13 +55,12 @@ def inspect(model: Model | Chain, /, *, parameter: str | None = None, symmetry: 
     """The size, the closed classes and the structure of a model, and which solver it would get and why."""
     watch, subject = Stopwatch(), Subject(model)
     if subject.table.unbounded:
-        findings = _unbounded(subject)
-        solver, seconds = findings["plan"].partition(",")[0], watch.lap("compile")
+        solver, findings = _unbounded(subject)
         return Inspection(
             model=subject.table.name,
             size=None,
             solver=solver,
-            seconds=seconds,
+            seconds=watch.lap("compile"),
             definition=subject.model,
             findings=findings,
             splittings={},
@@ -108,10 +107,12 @@ def _features(table: Table) -> dict[str, str]:
     return findings
 
 
-def _unbounded(subject: Subject) -> dict[str, str]:
+def _unbounded(subject: Subject) -> tuple[str, dict[str, str]]:
+    """The method, and the findings."""
     findings, levels = _features(subject.table), Levels.find(subject)
     if levels is None:
-        return findings | {"plan": "truncation, grown until the measures settle, since no levels repeat without end."}
+        plan = "truncation, grown until the measures settle, since no levels repeat without end."
+        return "truncation", findings | {"plan": plan}
     (rising, falling), name = levels.drifts(), levels.variable.name
     findings["levels"] = (
         f"From {name} = {levels.first} on, blocks of {len(levels.blocks[0]):,} states repeat every {levels.height}."
@@ -119,7 +120,7 @@ def _unbounded(subject: Subject) -> dict[str, str]:
     findings["drift"] = (
         f"Up {rising:.10g} and down {falling:.10g}: {'stable' if rising < falling * (1 - 1e-13) else 'unstable'}."
     )
-    return findings | {"plan": "qbd, since the levels repeat."}
+    return "qbd", findings | {"plan": "qbd, since the levels repeat."}
 
 
 def _storage(chain: Chain) -> str:

@@ -9,8 +9,8 @@ import numpy as np
 
 from evmarkov.analyses.results import Estimate, missing
 from evmarkov.compiler.algebra import bind, separate, simplify
-from evmarkov.compiler.spaces import Space
-from evmarkov.compiler.symmetry import orbit, symmetrised
+from evmarkov.compiler.states.spaces import Space
+from evmarkov.compiler.states.symmetry import orbit, symmetrised
 from evmarkov.compiler.table import State, Table
 from evmarkov.language import intervals
 from evmarkov.language.evaluation import Array, evaluate, evaluate_all, own_fault

@@ -9,11 +9,11 @@ from typing import Any
 import attrs
 import numpy as np
 
-from evmarkov.analyses.absorption import Absorption
+from evmarkov.analyses.evolution.absorption import Absorption
 from evmarkov.analyses.evolution.planning import checked_times
 from evmarkov.analyses.results import Curve, Estimate, Point, Stopwatch, Tolerance, as_points, missing, whole_number
 from evmarkov.analyses.subject import Subject
-from evmarkov.analyses.truncation import EDGE, Attempt, until_settled
+from evmarkov.analyses.unbounded.truncation import EDGE, Attempt, until_settled
 from evmarkov.compiler import variants
 from evmarkov.compiler.algebra import bind
 from evmarkov.compiler.chain import Chain

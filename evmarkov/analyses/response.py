@@ -12,12 +12,12 @@ from typing import Any
 import attrs
 import numpy as np
 
-from evmarkov.analyses.absorption import Absorption
-from evmarkov.analyses.limit import Limit
+from evmarkov.analyses.evolution.absorption import Absorption
+from evmarkov.analyses.longrun.limit import Limit
 from evmarkov.analyses.passage import Passage, passage_result
 from evmarkov.analyses.results import Estimate, Stopwatch, Tolerance
 from evmarkov.analyses.subject import Subject, read_state
-from evmarkov.analyses.truncation import EDGE, Attempt, require_stable, until_settled
+from evmarkov.analyses.unbounded.truncation import EDGE, Attempt, require_stable, until_settled
 from evmarkov.compiler import variants
 from evmarkov.compiler.algebra import bind, simplify, tighten
 from evmarkov.compiler.chain import Chain
@@ -73,7 +73,7 @@ def response(
         if whole:
             x[list(chain._start())] = 1
         else:
-            limit, _ = Limit(chain, chain._start(), method, 1e-11).settle(lambda f: (f.distance() - f.rounding) / 1e-13)
+            limit = Limit(chain, chain._start(), method, 1e-11).closest()
             x, rounding, doubt = limit.vector, limit.rounding, limit.distance() - limit.rounding
         matching = chain._space.evaluate(all_of(own.variable(v) == value for v, value in found.items()))
         counted, left = variants.counting(own, names[1], variable.high - variable.low, by=variable)
@@ -107,9 +107,8 @@ def _check_roles(chain: Chain, arrival: str, departure: str, queue: Variable, in
             verb = "raises" if move.event == departure else "also drains"
             raise ModelError(
                 f"event {move.event!r} {verb} {queue.name}, in the state {table.describe(wrong)}. A response time "
-                "needs "
-                f"a queue that only {departure!r} drains, and that it never raises. Model the customer's own path, and "
-                "use passage."
+                f"needs a queue that only {departure!r} drains, and that it never raises. Model the customer's own "
+                "path, and use passage."
             )
         rate = simplify(move.rate, tighten(move.guard & (change < 0), {})[0])
         if lowers and not in_order and queue in set(variables_in(rate)):

@@ -95,15 +95,21 @@ class Result:
     """`result[name]` is the value of a measure and `result.error(name)` its error."""
 
     model: str
+    """The name of the model."""
     size: int | None
     """The number of states, or None where they were not counted."""
     lumped_size: int | None = None
     """The number of classes of states that were solved for, where symmetry was used."""
     solver: str
+    """The method that gave the answer."""
     seconds: Mapping[str, float]
+    """The time that each stage took."""
     notes: tuple[str, ...] = ()
+    """What a reader of the numbers should know, such as that the chain has several closed classes."""
     measures: Mapping[str, Estimate] = attrs.Factory(dict)
+    """The estimates by name, unless they differ from point to point."""
     points: tuple[Point, ...] = ()
+    """The estimates at each time or setting, with the last axis running fastest."""
 
     def __getitem__(self, name: str) -> Any:
         return self._field(name, "value")
@@ -167,6 +173,7 @@ class Curve(Result):
     """Measures at many points. `curve[name]` is an array with one axis for each entry of `axes`."""
 
     axes: Mapping[str, list[Any]]
+    """The values along each axis, by its name."""
 
     def keys(self) -> list[str]:
         """The names of the measures, at any of the points."""

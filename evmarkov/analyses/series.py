@@ -19,7 +19,7 @@ from evmarkov.analyses.expansion.perturbation import Centre
 from evmarkov.analyses.expansion.summation import Summation
 from evmarkov.analyses.expansion.taylor import shifted, taylor
 from evmarkov.analyses.expansion.terms import MAX_ORDER, Terms, estimated_radius
-from evmarkov.analyses.limit import Limit, means_and_errors
+from evmarkov.analyses.longrun.limit import Limit, means_and_errors
 from evmarkov.analyses.observables import Observables
 from evmarkov.analyses.results import (
     Curve,
@@ -35,7 +35,7 @@ from evmarkov.analyses.results import (
 from evmarkov.analyses.subject import Subject, subject_at
 from evmarkov.compiler.chain import Chain
 from evmarkov.compiler.driver import as_box
-from evmarkov.compiler.symmetry import lumped, lumped_volume
+from evmarkov.compiler.states.symmetry import lumped, lumped_volume
 from evmarkov.errors import AccuracyError, LimitError, ModelError, UsageError, unknown_name
 from evmarkov.language.evaluation import Array, evaluate
 from evmarkov.language.expressions import Parameter, is_list, substitute
@@ -58,11 +58,13 @@ class Series(Result):
     center: float
     order: int
     radius: float
+    """The radius of convergence."""
     radius_method: str
     """"coefficients" for the estimate from their growth, "spectral" for the computed radius."""
     radius_bound: float | None
     """A lower bound on the radius, where that was asked for."""
     triangular: bool
+    """Whether the generator at the centre is triangular, so that a term costs one sweep."""
     reasons: Mapping[str, str]
     """For each measure that has no power series here, why."""
     _series: Mapping[str, Coefficients]

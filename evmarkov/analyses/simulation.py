@@ -15,7 +15,7 @@ from evmarkov.analyses.results import Result, Stopwatch, Tolerance, whole_number
 from evmarkov.analyses.sampling.intervals import confidence
 from evmarkov.analyses.sampling.streams import BATCHES, Run, Stream
 from evmarkov.analyses.subject import Subject
-from evmarkov.analyses.truncation import require_stable
+from evmarkov.analyses.unbounded.truncation import require_stable
 from evmarkov.analyses.workers import spread
 from evmarkov.compiler.chain import Chain
 from evmarkov.compiler.resources import report, thread_count
@@ -73,13 +73,12 @@ def simulate(
     while True:
         running = _advanced(running, Run(table, observables.functions, values, length), executor)
         spent = length * BATCHES * count
-        measures, notes = confidence(running, observables, values, spent)
+        measures, notes, correlated = confidence(running, observables, values, spent)
         result = Simulation(
             model=table.name, size=None, solver="simulation", seconds=watch.lap("solve"), notes=tuple(notes),
             measures=measures, events=spent, seed=seed,
         )  # fmt: skip
         excess = tolerance.worst(measures)[0] if tolerance else 0
-        correlated = any("still correlated" in note for note in notes)
         if tolerance is None or (excess <= 1 and (not correlated or 2 * spent > most)):
             return result
         if 2 * spent > most or (spent >= _DEFAULT_EVENTS and spent * excess**2 > 100 * most):

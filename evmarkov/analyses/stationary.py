@@ -9,16 +9,16 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
-from evmarkov.analyses import proof
-from evmarkov.analyses.geometric import Geometric
-from evmarkov.analyses.laws import Finite, Law
-from evmarkov.analyses.levels import Levels
-from evmarkov.analyses.limit import Limit, settled
+from evmarkov.analyses.longrun import proof
+from evmarkov.analyses.longrun.laws import Finite, Law
+from evmarkov.analyses.longrun.limit import Limit, settled
+from evmarkov.analyses.longrun.sensitivity import sensitivities
 from evmarkov.analyses.observables import Observables
 from evmarkov.analyses.results import Estimate, Result, Stopwatch, Tolerance
-from evmarkov.analyses.sensitivity import sensitivities
 from evmarkov.analyses.subject import Subject
-from evmarkov.analyses.truncation import Attempt, until_settled
+from evmarkov.analyses.unbounded.geometric import Geometric
+from evmarkov.analyses.unbounded.levels import Levels
+from evmarkov.analyses.unbounded.truncation import Attempt, until_settled
 from evmarkov.compiler.chain import Chain
 from evmarkov.errors import AccuracyError, LimitError, UsageError
 from evmarkov.language.evaluation import Array

@@ -15,7 +15,7 @@ from evmarkov.compiler.driver import as_box, build, compile
 from evmarkov.compiler.faults import no_value
 from evmarkov.compiler.lowering import lower
 from evmarkov.compiler.resources import available_memory
-from evmarkov.compiler.symmetry import lumped, lumped_volume
+from evmarkov.compiler.states.symmetry import lumped, lumped_volume
 from evmarkov.compiler.table import State, Table
 from evmarkov.errors import ModelError, UsageError, unknown_name
 from evmarkov.language.expressions import STATISTICS, TRUE, Expression, Parameter, is_list, plain_number
@@ -43,7 +43,9 @@ class Subject:
         table = self.chain._table if self.chain else lower(self.model)
         if initial is not None:
             start = (
-                _vector_start(self.chain, initial) if self.chain and _is_vector(initial) else read_start(table, initial)
+                _vector_start(self.chain, initial)
+                if self.chain and _is_vector(initial)
+                else _named_start(table, initial)
             )
             table = attrs.evolve(table, start=start, start_formulas={})
         self.table = table
@@ -121,9 +123,7 @@ def _probabilities(vector: Any) -> Any:
     return vector
 
 
-def read_start(table: Table, initial: Any) -> Mapping[State, float]:
-    if initial is None:
-        return table.start
+def _named_start(table: Table, initial: Any) -> Mapping[State, float]:
     options: list[Any] = (
         [(1.0, initial)] if isinstance(initial, Mapping) else list(initial) if is_list(initial) else [None]
     )

@@ -10,7 +10,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from evmarkov.analyses.line import SHORTEST, Finished, Line
+from evmarkov.analyses.fitting.line import SHORTEST, Finished, Line
 from evmarkov.analyses.results import Curve, Point, Stopwatch, Tolerance, as_points, missing
 from evmarkov.analyses.simulation import simulate
 from evmarkov.analyses.subject import model_of
@@ -117,17 +117,8 @@ class Sweeper:
             length = max(math.ceil(len(places) / math.ceil(workers / len(starts))), SHORTEST)
             for piece in (places[k : k + length] for k in range(0, len(places), length)):
                 settings = [{n: v for n, v in self.at(place).items() if n not in self.structural} for place in piece]
-                yield (
-                    Line(
-                        model,
-                        settings,
-                        None if along is None else names[along],
-                        self.solver,
-                        self.tolerance,
-                        self.symmetry,
-                    ),
-                    piece,
-                )
+                varied = None if along is None else names[along]
+                yield Line(model, settings, varied, self.solver, self.tolerance, self.symmetry), piece
 
 
 def simulated_points(sweeper: Sweeper, result: Sweep, events: int, executor: Any) -> list[Point]:

@@ -14,7 +14,7 @@ from evmarkov.analyses.evolution.planning import Evolution, checked_times
 from evmarkov.analyses.observables import Observables
 from evmarkov.analyses.results import Curve, Estimate, Point, Stopwatch, Tolerance, as_points, missing
 from evmarkov.analyses.subject import Subject
-from evmarkov.analyses.truncation import Attempt, until_settled
+from evmarkov.analyses.unbounded.truncation import Attempt, until_settled
 from evmarkov.compiler.chain import Chain
 from evmarkov.compiler.resources import count, require_memory
 from evmarkov.errors import AccuracyError
@@ -88,9 +88,8 @@ def _measures_over_time(
             break
         pending, likely = list(missed), missed[max(missed)]
     nonlinear = missing("undefined", "only sums of means and throughputs have a cumulative value")
-    return [{name: found[time].get(name, nonlinear) for name in chain._table.measures} for time in times], ", ".join(
-        used
-    )
+    groups = [{name: found[time].get(name, nonlinear) for name in chain._table.measures} for time in times]
+    return groups, ", ".join(used)
 
 
 def _estimates(

@@ -12,7 +12,7 @@ from typing import NoReturn
 import click
 
 from evmarkov.cli.commands import evmarkov
-from evmarkov.compiler import cache
+from evmarkov.compiler.kernels import cache
 from evmarkov.errors import AccuracyError, EvmarkovError
 
 FAULT, UNTRUSTWORTHY, INTERRUPTED, PIPE_CLOSED = 2, 3, 130, 141

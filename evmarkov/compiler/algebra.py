@@ -35,6 +35,8 @@ _MOST_TERMS = 200
 
 def _ranges(root: Expression, bounds: Bounds) -> dict[Expression, intervals.Interval]:
     """An interval for each node, arguments first."""
+    if not bounds:
+        return {node: node.bounds for node in walk(root)}
     ranges: dict[Any, intervals.Interval] = {}
     for node in walk(root):
         ranges[node] = bounds.get(node) or intervals.image(node.op, node.value, [ranges[a] for a in node.args])

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from evmarkov.compiler import box_sources
 from evmarkov.compiler.algebra import bind
-from evmarkov.compiler.cache import Kernel
+from evmarkov.compiler.kernels import box_sources
+from evmarkov.compiler.kernels.cache import Kernel
+from evmarkov.compiler.kernels.parallel import PIPELINE, Span, pipelined, shared, spans
 from evmarkov.compiler.operators import Side, SparseOperator
-from evmarkov.compiler.parallel import PIPELINE, Span, pipelined, shared, spans
-from evmarkov.compiler.spaces import Box
+from evmarkov.compiler.states.spaces import Box
 from evmarkov.language.evaluation import Array
 from evmarkov.language.expressions import ZERO, Expression, Parameter
 

@@ -10,17 +10,19 @@ import attrs
 import numpy as np
 import scipy.sparse
 
-from evmarkov.compiler import connectivity, graphs
+from evmarkov.compiler import graphs
 from evmarkov.compiler.algebra import affine_parts, bind, simplify
 from evmarkov.compiler.box_operator import BoxKernels, BoxOperator
-from evmarkov.compiler.layout import Layout, along_the_flow, drift
+from evmarkov.compiler.kernels.cache import SMALL
+from evmarkov.compiler.matrices import checked_rates, with_diagonal
 from evmarkov.compiler.moments import Moments
 from evmarkov.compiler.operators import Operator, Side, SparseOperator
 from evmarkov.compiler.resources import count, require_memory
-from evmarkov.compiler.search import SMALL
-from evmarkov.compiler.shifts import Shift
-from evmarkov.compiler.spaces import Box, Edges, Listed, Space
-from evmarkov.compiler.symmetry import orbit_sizes
+from evmarkov.compiler.states import connectivity
+from evmarkov.compiler.states.layout import Layout, along_the_flow, drift
+from evmarkov.compiler.states.shifts import Shift
+from evmarkov.compiler.states.spaces import Box, Edges, Listed, Space
+from evmarkov.compiler.states.symmetry import orbit_sizes
 from evmarkov.compiler.table import Table
 from evmarkov.errors import ModelError, UsageError
 from evmarkov.language.evaluation import Array
@@ -42,7 +44,7 @@ class Chain:
     @classmethod
     def from_generator(cls, generator: Any, /) -> Chain:
         """The chain of a square matrix, dense or sparse, whose rows sum to 0. Its one variable is `state`, from 0."""
-        rates = _checked_rates(generator)
+        rates = checked_rates(generator)
         model = Model("generator")
         state = model.variable("state", 0, rates.shape[0] - 1)
         table = Table(model.name, (state,), {(0,): 1.0}, (), {}, dict(model.measures))
@@ -90,11 +92,11 @@ class Chain:
 
     def generator(self) -> scipy.sparse.csr_array:
         """Q as a sparse matrix. Its rows sum to 0."""
-        return _with_diagonal(self._operator.rates())
+        return with_diagonal(self._operator.rates())
 
     def split(self, parameter: str, /) -> tuple[scipy.sparse.csr_array, scipy.sparse.csr_array]:
         """(Q0, Q1) with Q = Q0 + parameter * Q1. Raises where a rate is not affine in the parameter."""
-        q0, q1 = (_with_diagonal(self._matrix_of(rates)) for rates in self._affine_rates(parameter))
+        q0, q1 = (with_diagonal(self._matrix_of(rates)) for rates in self._affine_rates(parameter))
         return q0, q1
 
     def triangular_order(self, parameter: str, /) -> Array | None:
@@ -248,36 +250,7 @@ def _of_matrix(table: Table, columns: Mapping[Any, Array], model: Model, rates: 
     return Chain(table, Listed(columns, rates.shape[0], edges), model, SparseOperator.of_matrix(rates))
 
 
-def _with_diagonal(rates: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
-    return scipy.sparse.csr_array(rates - scipy.sparse.diags_array(rates.sum(axis=1)))
-
-
 def _checked_side(side: Side) -> Side:
     if side not in ("left", "right"):
         raise UsageError(f"side is {side!r}, but must be 'left' or 'right'.")
     return side
-
-
-def _checked_rates(generator: Any) -> scipy.sparse.csr_array:
-    try:
-        matrix = scipy.sparse.coo_array(generator if scipy.sparse.issparse(generator) else np.asarray(generator, float))
-    except (TypeError, ValueError) as error:
-        raise UsageError(f"A generator is a square matrix of numbers, dense or sparse ({error}).") from None
-    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.shape[0] == 0:
-        raise UsageError(f"A generator is a square matrix, but this one has shape {matrix.shape}.")
-    matrix = matrix.astype(float).tocsr().tocoo()
-    off = matrix.row != matrix.col
-    for k in np.flatnonzero(~np.isfinite(matrix.data) | (off & (matrix.data < 0)))[:1]:
-        raise ModelError(
-            f"Entry ({matrix.row[k]}, {matrix.col[k]}) of the generator is {matrix.data[k]:g}, "
-            "but a rate is finite and not negative."
-        )
-    kept = off & (matrix.data > 0)
-    rates = scipy.sparse.csr_array((matrix.data[kept], (matrix.row[kept], matrix.col[kept])), shape=matrix.shape)
-    exits, diagonal = rates.sum(axis=1), matrix.diagonal()
-    for k in np.flatnonzero(abs(exits + diagonal) > 1e-9 * exits)[:1]:
-        raise ModelError(
-            f"Row {k} of the generator sums to {exits[k] + diagonal[k]:g}, not to 0. Put minus the sum of its rates "
-            "on the diagonal. For a transition matrix P, pass P - I."
-        )
-    return rates

@@ -4,17 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from evmarkov.compiler import connectivity
 from evmarkov.compiler.box_operator import BoxKernels
 from evmarkov.compiler.chain import Chain
-from evmarkov.compiler.emitter import compiles_quickly
-from evmarkov.compiler.layout import Layout, declared, volume
+from evmarkov.compiler.kernels.cache import SMALL
+from evmarkov.compiler.kernels.emitter import compiles_quickly
 from evmarkov.compiler.logic import never
 from evmarkov.compiler.lowering import lower
 from evmarkov.compiler.resources import count, require_memory
-from evmarkov.compiler.search import SMALL, search
-from evmarkov.compiler.shifts import Shift, as_shifts
-from evmarkov.compiler.spaces import Box, Space
+from evmarkov.compiler.states import connectivity
+from evmarkov.compiler.states.layout import Layout, declared, volume
+from evmarkov.compiler.states.search import search
+from evmarkov.compiler.states.shifts import Shift, as_shifts
+from evmarkov.compiler.states.spaces import Box, Space
 from evmarkov.compiler.table import Table
 from evmarkov.compiler.variants import truncated
 from evmarkov.errors import UsageError, unknown_name

@@ -1,4 +1,4 @@
-"""What the graph of a chain says: its closed classes, an order without backward edges, or a cycle."""
+"""What the graph of a chain says: what is reachable, its closed classes, a forward order, or a cycle."""
 
 from __future__ import annotations
 
@@ -16,6 +16,20 @@ def _components(graph: scipy.sparse.csr_array) -> tuple[int, Array]:
 
 def _sources(graph: scipy.sparse.csr_array) -> Array:
     return np.repeat(np.arange(graph.shape[0], dtype=np.int32), np.diff(graph.indptr))
+
+
+def reachable(graph: scipy.sparse.csr_array, roots: Array) -> Array:
+    """Which nodes the roots lead to. Every stored entry is an edge, whatever its value."""
+    from scipy.sparse.csgraph import breadth_first_order
+
+    size = graph.shape[0]
+    indices, starts = np.append(graph.indices, roots), np.append(graph.indptr, graph.nnz + len(roots))
+    rooted = scipy.sparse.csr_array(
+        (np.ones(len(indices)), indices.astype(np.int32), starts.astype(np.int32)), shape=(size + 1, size + 1)
+    )
+    found = np.zeros(size + 1, bool)
+    found[breadth_first_order(rooted, size, return_predecessors=False)] = True
+    return found[:size]
 
 
 def class_labels(graph: scipy.sparse.csr_array) -> Array | None:
@@ -38,9 +52,7 @@ def topological_order(graph: scipy.sparse.csr_array) -> Array | None:
     if number < graph.shape[0]:
         return None
     forward = labels[_sources(graph)] < labels[graph.indices]
-    if (
-        forward.all() or not forward.any()
-    ):  # a depth-first search numbers the components in such an order, or its reverse
+    if forward.all() or not forward.any():  # as a depth-first search usually numbers the components
         return np.argsort(labels if forward.all() else -labels)
     waiting = np.bincount(graph.indices, minlength=number)
     layers = [np.flatnonzero(waiting == 0)]

@@ -8,12 +8,12 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from evmarkov.compiler.algebra import bind
-from evmarkov.compiler.box_sources import moments_source
-from evmarkov.compiler.cache import Kernel
-from evmarkov.compiler.emitter import compiles_quickly
-from evmarkov.compiler.layout import Layout
-from evmarkov.compiler.parallel import shared
-from evmarkov.compiler.spaces import Box, Space
+from evmarkov.compiler.kernels.box_sources import moments_source
+from evmarkov.compiler.kernels.cache import Kernel
+from evmarkov.compiler.kernels.emitter import compiles_quickly
+from evmarkov.compiler.kernels.parallel import shared
+from evmarkov.compiler.states.layout import Layout
+from evmarkov.compiler.states.spaces import Box, Space
 from evmarkov.language.evaluation import Array, evaluate_all
 from evmarkov.language.expressions import Expression, Parameter, parameters_in, variables_in
 

@@ -9,12 +9,11 @@ from typing import Literal, NamedTuple, Protocol
 import numpy as np
 import scipy.sparse
 
-from evmarkov.compiler import sparse_kernels
-from evmarkov.compiler.cache import compiled
-from evmarkov.compiler.parallel import PIPELINE, Span, pipelined, shared, spans
+from evmarkov.compiler.kernels import sparse_kernels
+from evmarkov.compiler.kernels.cache import SMALL, compiled
+from evmarkov.compiler.kernels.parallel import PIPELINE, Span, pipelined, shared, spans
 from evmarkov.compiler.resources import count, require_memory
-from evmarkov.compiler.search import SMALL
-from evmarkov.compiler.spaces import Edges, Space
+from evmarkov.compiler.states.spaces import Edges, Space
 from evmarkov.language.evaluation import Array, evaluate
 from evmarkov.language.expressions import Expression
 

@@ -151,7 +151,7 @@ _serials = itertools.count()
 def node(op: str, args: tuple[Expression, ...] = (), value: Any = None) -> Any:
     """The one node with this operation, arguments and value."""
     value_type = type(value[0]) if op == "lookup" else type(value)
-    key = (op, value_type, value, tuple(a.serial for a in args))
+    key = (op, value_type, value, *[a.serial for a in args])
     known = _interned.get(key)
     if known is not None:
         return known
@@ -301,9 +301,11 @@ def walk(*roots: Expression, stop: Callable[[Expression], bool] | None = None) -
             yield current
         elif current not in seen:
             seen.add(current)
-            stack.append((current, True))
-            if stop is None or not stop(current):
-                stack.extend((a, False) for a in reversed(current.args))
+            if current.args and (stop is None or not stop(current)):
+                stack.append((current, True))
+                stack += [(a, False) for a in reversed(current.args)]
+            else:
+                yield current
 
 
 def substitute(root: Expression, replacements: Mapping[Any, Any]) -> Expression:

@@ -17,7 +17,7 @@ import numpy as np
 
 from evmarkov.analyses.results import Curve, Estimate, Point, Result
 from evmarkov.analyses.stationary import Stationary
-from evmarkov.compiler.cache import replacing
+from evmarkov.compiler.kernels.cache import replacing
 from evmarkov.errors import LimitError, UsageError
 from evmarkov.output.columns import as_columns, unique
 from evmarkov.output.document import SCHEMA, as_document

@@ -48,18 +48,18 @@ class Auto:
 
     def solve(self, problem: Problem) -> Array:
         """A solution of the problem."""
-        methods = self.remaining(problem)
+        methods = self._remaining(problem)
         while True:
             try:
                 x = methods[0].solve(problem)
             except AccuracyError as failure:
-                if not self.move_on(problem, str(failure)):
+                if not self._move_on(problem, str(failure)):
                     raise
             else:
                 problem.cache["used"] = methods[0].name
                 return x
 
-    def remaining(self, problem: Problem) -> list[Solver]:
+    def _remaining(self, problem: Problem) -> list[Solver]:
         """The methods that have not yet failed on this chain."""
         if "methods" not in problem.cache:
             problem.cache["methods"] = self.plan(problem.chain)[0]
@@ -67,9 +67,9 @@ class Auto:
             raise LimitError(f"No solver can take this chain: {BiCGStab().refusal(problem.chain)}.")
         return problem.cache["methods"]
 
-    def move_on(self, problem: Problem, reason: str) -> bool:
+    def _move_on(self, problem: Problem, reason: str) -> bool:
         """Drop the present method, unless it is the last."""
-        methods = self.remaining(problem)
+        methods = self._remaining(problem)
         if len(methods) == 1:
             return False
         del methods[0]

@@ -46,7 +46,7 @@ class Direct:
 def _likely_state(problem: Problem) -> int:
     if problem.rhs is not None:
         return next(s for s in (problem.absorbing, problem.likely, 0) if s is not None)
-    x, step = problem.start(), Jacobi().step(problem)
+    x, step = problem.start(), Jacobi()._step(problem)
     for _ in range(50):
         step(x)
     return int(x.argmax())

@@ -6,8 +6,9 @@ import attrs
 import numpy as np
 import scipy.sparse
 
-from evmarkov.compiler.cache import compiled
 from evmarkov.compiler.chain import Chain
+from evmarkov.compiler.kernels.cache import compiled
+from evmarkov.compiler.matrices import permuted
 from evmarkov.compiler.resources import count, require_memory
 from evmarkov.language.evaluation import Array
 from evmarkov.solvers import dissection_kernels
@@ -63,13 +64,6 @@ def bandwidth(graph: scipy.sparse.csr_array, order: Array) -> int:
     place = np.empty(len(order), np.int32)
     place[order] = np.arange(len(order))
     return int(abs(np.repeat(place, np.diff(graph.indptr)) - place[graph.indices]).max(initial=0))
-
-
-def permuted(matrix: scipy.sparse.csr_array, order: Array) -> scipy.sparse.csr_array:
-    place = np.empty(len(order), np.int32)
-    place[order] = np.arange(len(order))
-    rows = matrix[order]
-    return scipy.sparse.csr_array((rows.data, place[rows.indices], rows.indptr.astype(np.int32)), shape=matrix.shape)
 
 
 def plan(chain: Chain, rates: scipy.sparse.csr_array, root: int) -> Plan:

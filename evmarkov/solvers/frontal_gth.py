@@ -10,13 +10,14 @@ import numpy as np
 import scipy.sparse
 from threadpoolctl import threadpool_limits
 
-from evmarkov.compiler.cache import compiled
-from evmarkov.compiler.parallel import GRAIN, Span, both
+from evmarkov.compiler.kernels.cache import compiled
+from evmarkov.compiler.kernels.parallel import GRAIN, Span, both
+from evmarkov.compiler.matrices import permuted
 from evmarkov.compiler.resources import count, report, require_memory, thread_count
 from evmarkov.language.evaluation import Array
 from evmarkov.solvers import frontal_kernels
 from evmarkov.solvers.dense_gth import Underflow
-from evmarkov.solvers.dissection import Plan, permuted
+from evmarkov.solvers.dissection import Plan
 
 _FLOPS_PER_CALL = 2e9  # Python notices Ctrl-C between calls
 

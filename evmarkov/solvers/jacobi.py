@@ -33,9 +33,9 @@ class Jacobi:
 
     def solve(self, problem: Problem) -> Array:
         """A solution of the problem."""
-        return iterate(self.name, problem, self.step(problem), self.max_sweeps)
+        return iterate(self.name, problem, self._step(problem), self.max_sweeps)
 
-    def step(self, problem: Problem) -> Callable[[Array], None]:
+    def _step(self, problem: Problem) -> Callable[[Array], None]:
         """A function that makes one step in place."""
         exits = problem.chain._operator.exit_rates()
         scale = np.divide(self.omega, exits, out=np.zeros(len(exits)), where=exits > 0)

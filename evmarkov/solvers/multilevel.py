@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from evmarkov.compiler.chain import Chain
+from evmarkov.compiler.matrices import without_loops
 from evmarkov.compiler.resources import report
 from evmarkov.language.evaluation import Array
 from evmarkov.solvers import dissection
@@ -86,9 +87,7 @@ class _Level:
         joining = scipy.sparse.csr_array(
             (np.ones(len(x)), groups.astype(np.int32), np.arange(len(x) + 1, dtype=np.int32))
         )
-        rates = scipy.sparse.csr_array((joining.T * self.weights).tocsr() @ (self.rates @ joining))
-        rates.setdiag(0)
-        rates.eliminate_zeros()
+        rates = without_loops((joining.T * self.weights).tocsr() @ (self.rates @ joining))
         members = np.empty(len(masses), np.int64)
         members[groups] = np.arange(len(x))
         absorbing, likely = (None if s is None else int(groups[s]) for s in (problem.absorbing, problem.likely))

@@ -37,7 +37,7 @@ class Power:
     def solve(self, problem: Problem) -> Array:
         """A solution of the problem."""
         if self.jump:  # in terms of the flows x * exit rate, a step of Jacobi's method is a step of the jump chain
-            return iterate(self.name, problem, Jacobi(omega=_LAZINESS).step(problem), self.max_sweeps)
+            return iterate(self.name, problem, Jacobi(omega=_LAZINESS)._step(problem), self.max_sweeps)
         length = _LAZINESS / np.max(problem.chain._operator.exit_rates())
 
         def step(x: Array) -> None:

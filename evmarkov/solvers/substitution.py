@@ -6,10 +6,10 @@ import numpy as np
 import scipy.sparse
 
 from evmarkov.compiler.chain import Chain
+from evmarkov.compiler.kernels.cache import SMALL
+from evmarkov.compiler.matrices import permuted
 from evmarkov.compiler.operators import Side, SparseOperator
-from evmarkov.compiler.search import SMALL
 from evmarkov.language.evaluation import Array
-from evmarkov.solvers.dissection import permuted
 
 
 class Substitution:

@@ -12,9 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from evmarkov.compiler.cache import compiled
-from evmarkov.compiler.parallel import shared
-from evmarkov.compiler.search import SMALL
+from evmarkov.compiler.kernels.cache import SMALL, compiled
+from evmarkov.compiler.kernels.parallel import shared
 from evmarkov.language.evaluation import Array
 from evmarkov.solvers import vector_kernels
 

@@ -1,1 +1,1 @@
-"""Carry a distribution forward in time: three methods, and the choice between them."""
+"""Carry a distribution forward in time: three methods, the choice between them, and the time to absorption."""

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
-from evmarkov.analyses.limit import Limit
+from evmarkov.analyses.longrun.limit import Limit
 from evmarkov.compiler.chain import Chain
 from evmarkov.language.evaluation import Array
 from evmarkov.solvers.auto import Auto
@@ -68,5 +68,5 @@ class Course:
     def limit(self) -> tuple[Array, float, Limit]:
         """The limiting distribution, and an estimate of the sum of its errors."""
         limit = Limit(self.chain, self.start, Auto(), 1e-11)
-        found, _ = limit.settle(lambda found: (found.distance() - found.rounding) / 1e-13)
+        found = limit.closest()
         return found.vector, found.distance(), limit

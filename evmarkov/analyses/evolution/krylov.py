@@ -13,9 +13,9 @@ from collections.abc import Sequence
 import attrs
 import numpy as np
 import scipy.linalg
-import scipy.sparse
 
 from evmarkov.analyses.evolution.course import Course, Gauge, Reading
+from evmarkov.compiler.matrices import with_exits
 from evmarkov.compiler.resources import count, report, require_memory
 from evmarkov.errors import AccuracyError
 from evmarkov.language.evaluation import Array
@@ -29,6 +29,7 @@ _LARGEST = 70
 _REACH = 20.0  # g times the longest time that one space serves
 _SPAN = 4  # and it serves times down to this fraction of that
 _GOAL = 2e-13
+_NOISE = 5e-12  # a change this small that no longer shrinks is rounding, which more steps do not mend
 _MOST_SPACES = 400
 _GONE = 1e-3  # a part of A this small decays within a thousandth of the time
 
@@ -38,13 +39,12 @@ class _Resolvent:
 
     def __init__(self, course: Course, rate: float) -> None:
         chain, self.rate = course.chain, rate
-        leak = scipy.sparse.csr_array(np.full((chain.size, 1), rate))
-        rates = scipy.sparse.block_array([[chain._operator.rates(), leak], [None, scipy.sparse.csr_array((1, 1))]])
-        leaking = chain._derived(scipy.sparse.csr_array(rates), np.append(np.arange(chain.size), 0))
+        rates = with_exits(chain._operator.rates(), np.full(chain.size, rate))
+        leaking = chain._derived(rates, np.append(np.arange(chain.size), 0))
         self.problem = Problem(chain=leaking, absorbing=chain.size, reduction=1e-14)
         self.memory, self.limit = 1 / rate, None  # for how long an error in a solve is remembered
         with contextlib.suppress(AccuracyError):
-            if chain._labels is None and Auto().remaining(self.problem)[0].name != "gth":
+            if chain._labels is None and Auto()._remaining(self.problem)[0].name != "gth":
                 self.limit, _, found = course.limit
                 self.memory = min(self.memory, found.solves[0].mixing_time or self.memory)
 
@@ -111,6 +111,7 @@ class Krylov:
         size = vectors.norm(here.x)
         basis, hessenberg, slips = [here.x / size], np.zeros((_LARGEST + 1, _LARGEST)), np.zeros(_LARGEST)
         masses, before = [vectors.absolute_sum(basis[0])], np.zeros((2, len(times), _LARGEST))
+        moved = np.inf
         for m in range(1, _LARGEST + 1):
             w, slips[m - 1] = self._resolvent(basis[-1])
             for k in [*range(m)] * 2:
@@ -121,7 +122,8 @@ class Krylov:
                 now = np.zeros(before.shape)
                 now[:, :, :m] = size * _functions(hessenberg[:m, :m], lengths)
                 change = np.zeros(now.shape) if exhausted else now - before
-                if (abs(change[:, :, :m]) @ masses).max() <= _GOAL + (slip := float((abs(now) @ slips).max())):
+                earlier, moved, slip = moved, (abs(change[:, :, :m]) @ masses).max(), float((abs(now) @ slips).max())
+                if moved <= _GOAL + slip or earlier / 2 <= moved <= _NOISE:
                     self._used = m
                     return [
                         self._position(here, time, basis, now[:, k], change[:, k], slip) for k, time in enumerate(times)

@@ -16,18 +16,18 @@ import numpy as np
 
 from evmarkov.analyses.expansion.terms import Terms, propagated, require_finite, support_settled
 from evmarkov.analyses.observables import Observables
-from evmarkov.compiler import connectivity
 from evmarkov.compiler.algebra import affine_parts, bind, range_within
 from evmarkov.compiler.box_operator import slab_reach
-from evmarkov.compiler.box_sources import Rated, series_source
-from evmarkov.compiler.cache import Kernel
 from evmarkov.compiler.chain import Chain, live_shifts
-from evmarkov.compiler.emitter import compiles_quickly
-from evmarkov.compiler.layout import Layout
-from evmarkov.compiler.parallel import PIPELINE, pipelined, spans
+from evmarkov.compiler.kernels.box_sources import Rated, series_source
+from evmarkov.compiler.kernels.cache import Kernel
+from evmarkov.compiler.kernels.emitter import compiles_quickly
+from evmarkov.compiler.kernels.parallel import PIPELINE, pipelined, spans
 from evmarkov.compiler.resources import count, report, require_memory
-from evmarkov.compiler.shifts import Shift
-from evmarkov.compiler.spaces import Box
+from evmarkov.compiler.states import connectivity
+from evmarkov.compiler.states.layout import Layout
+from evmarkov.compiler.states.shifts import Shift
+from evmarkov.compiler.states.spaces import Box
 from evmarkov.language.evaluation import Array, evaluate_all
 from evmarkov.language.expressions import ONE, ZERO, Expression, Parameter, parameters_in
 from evmarkov.solvers.iteration import EPSILON

@@ -7,16 +7,16 @@ import functools
 import attrs
 import numpy as np
 
-from evmarkov.analyses.equilibrium import hitting_times, shortened
 from evmarkov.analyses.expansion import jets
-from evmarkov.analyses.limit import Limit, describe_classes
-from evmarkov.analyses.product_form import product_form
+from evmarkov.analyses.longrun.equilibrium import hitting_times, shortened
+from evmarkov.analyses.longrun.limit import Limit, describe_classes
+from evmarkov.analyses.longrun.product_form import product_form
 from evmarkov.compiler import graphs
 from evmarkov.compiler.algebra import affine_parts, separate
 from evmarkov.compiler.chain import Chain
+from evmarkov.compiler.kernels.cache import SMALL
 from evmarkov.compiler.operators import Operator, SparseOperator, entries_by_move
 from evmarkov.compiler.resources import count, require_memory
-from evmarkov.compiler.search import SMALL
 from evmarkov.compiler.table import Values
 from evmarkov.errors import AccuracyError, ModelError, UsageError
 from evmarkov.language.evaluation import Array
@@ -78,7 +78,7 @@ class Centre:
         labels = chain._labels
         if labels is not None and labels.max() > 0:
             raise UsageError(
-                describe_classes(chain, chain.closed_classes()).partition(" The limit")[0]
+                describe_classes(chain, chain.closed_classes())
                 + " With more than one at the centre the perturbation is singular, and has no series of this kind. "
                 "Choose a centre where the rates that join them are positive."
             )

@@ -17,8 +17,8 @@ from evmarkov.analyses.expansion import jets
 from evmarkov.analyses.expansion.perturbation import Centre, Change, changes
 from evmarkov.analyses.expansion.terms import Terms, propagated, require_finite, support_settled
 from evmarkov.analyses.observables import Observables
+from evmarkov.compiler.kernels.cache import SMALL
 from evmarkov.compiler.resources import available_memory, count, report, require_memory
-from evmarkov.compiler.search import SMALL
 from evmarkov.language.evaluation import Array
 from evmarkov.language.expressions import Expression, Parameter, parameters_in, variables_in
 from evmarkov.solvers import vectors

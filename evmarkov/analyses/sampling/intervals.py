@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,9 +18,15 @@ _CORRELATED = 0.3
 _ROUNDING = 1e-11  # of long sums: all the error there is where every batch goes round one cycle
 
 
+class Intervals(NamedTuple):
+    measures: dict[str, Estimate]
+    notes: list[str]
+    correlated: bool  # the batches are, so the run is too short to stop at
+
+
 def confidence(
     streams: Sequence[Stream], observables: Observables, values: Mapping[Parameter, float], events: int
-) -> tuple[dict[str, Estimate], list[str]]:
+) -> Intervals:
     """95 % intervals, by the jackknife over independent parts of the run, and what a user should know about them."""
     from scipy.special import stdtrit
 
@@ -32,6 +39,7 @@ def confidence(
 
     ended = int(sum(stream.ended[0] for stream in streams if stream.ended is not None))
     parts, notes = _paths(streams, ended) if ended else _batches(streams, list(observables.measures), measures)
+    correlated = bool(notes) and not ended
     whole, count = parts.sum(axis=0), len(parts)
     means = whole[1:] / whole[0]
     exact = observables.estimates(means, _ROUNDING * abs(means), values, "confidence")
@@ -51,7 +59,7 @@ def confidence(
         )
     if unmoved := [name for name in found if rare[name].error > 10 * (exact[name].error + 1e-15) and not ended]:
         notes.append(f"{_listed(unmoved)} never varied in this run, so rare behaviour may have been missed.")
-    return found, notes
+    return Intervals(found, notes, correlated)
 
 
 def _batches(

@@ -11,13 +11,13 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from evmarkov.compiler import tape_kernels
 from evmarkov.compiler.algebra import bind, simplify
-from evmarkov.compiler.cache import Kernel, compiled
-from evmarkov.compiler.emitter import Emitter, indented
+from evmarkov.compiler.kernels import tape_kernels
+from evmarkov.compiler.kernels.cache import Kernel, compiled
+from evmarkov.compiler.kernels.emitter import Emitter, indented
+from evmarkov.compiler.kernels.tape import Tape, fits_tape
 from evmarkov.compiler.logic import never
 from evmarkov.compiler.table import Move, Table
-from evmarkov.compiler.tape import Tape, fits_tape
 from evmarkov.language.evaluation import Array, evaluate_all
 from evmarkov.language.expressions import ONE, ZERO, Expression, Parameter, any_of, make, walk
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from evmarkov.compiler.layout import Axis, Layout, smallest_type
+from evmarkov.compiler.states.layout import Axis, Layout, smallest_type
 from evmarkov.language.evaluation import Array
 from evmarkov.language.expressions import Variable
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -9,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from evmarkov.compiler.keys import Packing
-from evmarkov.compiler.layout import Axis, Layout, declared, smallest_type, volume
 from evmarkov.compiler.logic import Undecided, find_state
 from evmarkov.compiler.resources import count, require_memory
-from evmarkov.compiler.shifts import Shift
+from evmarkov.compiler.states.keys import Packing
+from evmarkov.compiler.states.layout import Axis, Layout, declared, smallest_type, volume
+from evmarkov.compiler.states.shifts import Shift
 from evmarkov.compiler.table import State
 from evmarkov.errors import LimitError
 from evmarkov.language.evaluation import Array, evaluate
@@ -160,14 +161,16 @@ class Box(Space):
         return [Axis(v).length for v in self.variables]
 
     def find(self, condition: Expression) -> State | None:
-        try:
-            found = find_state(condition)
-        except Undecided:  # visit the values of the variables that it reads, and no others
-            used = variables_in(condition)
-            part = Box(used, tuple(map(Axis, used)), ())
-            require_memory(8 * part.size, f"Checking {count(self.size)} states one by one")
-            state = Space.find(part, condition)
-            found = None if state is None else dict(zip(used, state))
+        used = variables_in(condition)
+        if volume(used) > _CHUNK:
+            with contextlib.suppress(Undecided):
+                return self._completed(find_state(condition))
+        part = Box(used, declared(used), ())  # visit the values of the variables that it reads, and no others
+        require_memory(8 * part.size, f"Checking {count(self.size)} states one by one")
+        state = Space.find(part, condition)
+        return self._completed(None if state is None else dict(zip(used, state)))
+
+    def _completed(self, found: Mapping[Variable, int] | None) -> State | None:
         return None if found is None else tuple(found.get(v, v.low) for v in self.variables)
 
     def product(self, factors: Mapping[Variable, Array]) -> Array:

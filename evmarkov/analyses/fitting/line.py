@@ -11,8 +11,8 @@ import attrs
 import numpy as np
 
 from evmarkov.analyses.expansion.jets import is_smooth
-from evmarkov.analyses.interpolation import Interpolant
-from evmarkov.analyses.limit import Limit, settled
+from evmarkov.analyses.fitting.interpolation import Interpolant
+from evmarkov.analyses.longrun.limit import Limit, settled
 from evmarkov.analyses.observables import Observables
 from evmarkov.analyses.results import Estimate, Tolerance, missing
 from evmarkov.analyses.stationary import solve

@@ -9,8 +9,8 @@ from typing import Protocol
 import attrs
 import numpy as np
 
-from evmarkov.analyses.equilibrium import Approximation
-from evmarkov.analyses.limit import measure
+from evmarkov.analyses.longrun.equilibrium import Approximation
+from evmarkov.analyses.longrun.limit import measure
 from evmarkov.analyses.observables import Observables
 from evmarkov.analyses.results import Estimate
 from evmarkov.compiler.algebra import bind
@@ -18,7 +18,7 @@ from evmarkov.compiler.chain import Chain
 from evmarkov.compiler.driver import build
 from evmarkov.compiler.faults import measure_faults
 from evmarkov.compiler.resources import count, require_memory
-from evmarkov.compiler.symmetry import orbit, orbit_sizes, sort_groups
+from evmarkov.compiler.states.symmetry import orbit, orbit_sizes, sort_groups
 from evmarkov.compiler.table import Table
 from evmarkov.language.evaluation import Array
 from evmarkov.language.expressions import Expression, Variable, node

@@ -84,7 +84,7 @@ class Equilibrium:
         while "exact" not in cache:
             if own and not self._solved:
                 self._run_solver()
-            elif isinstance(Auto().remaining(self.problem)[0], Gth):
+            elif isinstance(Auto()._remaining(self.problem)[0], Gth):
                 Auto().solve(attrs.evolve(self.problem, guess=self._x))
             else:
                 try:
@@ -104,7 +104,7 @@ class Equilibrium:
 
     def escalate(self, reason: str) -> bool:
         """Turn to the next method, if there is one."""
-        if "exact" in self.problem.cache or not Auto().move_on(self.problem, reason):
+        if "exact" in self.problem.cache or not Auto()._move_on(self.problem, reason):
             return False
         self._solved, self.mixing_time, self._times = False, None, None
         self.problem = attrs.evolve(self.problem, reduction=1e-12)

@@ -9,12 +9,13 @@ import attrs
 import numpy as np
 import scipy.sparse
 
-from evmarkov.analyses.limit import Limit
+from evmarkov.analyses.longrun.limit import Limit
 from evmarkov.analyses.subject import Subject
 from evmarkov.compiler import variants
 from evmarkov.compiler.algebra import bind, range_within, simplify
 from evmarkov.compiler.chain import Chain
-from evmarkov.compiler.search import reachable
+from evmarkov.compiler.graphs import reachable
+from evmarkov.compiler.matrices import without_loops
 from evmarkov.errors import AccuracyError
 from evmarkov.language.evaluation import Array
 from evmarkov.language.expressions import Variable, variables_in
@@ -111,10 +112,7 @@ class Levels:
 
     def drifts(self) -> tuple[float, float]:
         """The mean rates at which the variable rises and falls at high levels, in the worst closed class of phases."""
-        rates = scipy.sparse.csr_array(self.up + self.local + self.down)
-        rates.setdiag(0)
-        rates.eliminate_zeros()
-        phases = self.chain._derived(rates, self.blocks[1])
+        phases = self.chain._derived(without_loops(self.up + self.local + self.down), self.blocks[1])
         levels = self.chain._space.evaluate(self.chain._table.variable(self.variable)).astype(np.int64)
         moves = self.chain._operator.rates()[self.blocks[1]].tocoo()
         change = moves.data * (levels[moves.col] - levels[self.blocks[1]][moves.row])

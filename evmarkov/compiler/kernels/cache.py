@@ -26,6 +26,7 @@ import platformdirs
 
 from evmarkov.compiler.resources import report, require_memory
 
+SMALL = 30_000  # up to this many states, NumPy is done before a compiler has started
 MAX_CACHE_BYTES = 500_000_000
 
 _COMPILER_MEMORY = 400_000_000  # of address space, to load numba and LLVM

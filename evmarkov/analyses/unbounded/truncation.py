@@ -9,9 +9,9 @@ from typing import Any, NoReturn
 import attrs
 import numpy as np
 
-from evmarkov.analyses.levels import Levels
 from evmarkov.analyses.results import Estimate, Tolerance, missing
 from evmarkov.analyses.subject import Subject
+from evmarkov.analyses.unbounded.levels import Levels
 from evmarkov.compiler import variants
 from evmarkov.compiler.algebra import as_range
 from evmarkov.compiler.chain import Chain
@@ -109,9 +109,8 @@ def until_settled(
             )
         if before is not None and edge <= min(_NEGLIGIBLE, max(1e-3 * tolerance.rtol, tolerance.atol)) * 10:
             joined = [_joined(now, then) for now, then in zip(found.groups, before.groups)]
-            own = max(
-                tolerance.worst(group)[0] for group in found.groups[: found.judged]
-            )  # above 1, a larger truncation cannot help
+            # Where the run's own error misses the tolerance, a larger truncation cannot help.
+            own = max(tolerance.worst(group)[0] for group in found.groups[: found.judged])
             if max(tolerance.worst(group)[0] for group in joined[: found.judged]) <= (1 if own <= 1 else 3 * own):
                 _require_return(table, found)
                 return attrs.evolve(found, groups=joined)

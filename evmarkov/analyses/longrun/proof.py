@@ -13,8 +13,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from evmarkov.analyses.equilibrium import Equilibrium
-from evmarkov.analyses.limit import Limit, Solved
+from evmarkov.analyses.longrun.equilibrium import Equilibrium
+from evmarkov.analyses.longrun.limit import Limit, Solved
 from evmarkov.analyses.observables import Observables
 from evmarkov.analyses.results import Estimate
 from evmarkov.compiler.chain import Chain

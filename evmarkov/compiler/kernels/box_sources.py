@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from evmarkov.compiler.layout import Layout
-from evmarkov.compiler.loops import Linear, Nest, Read, Run, Term
-from evmarkov.compiler.shifts import Shift
+from evmarkov.compiler.kernels.loops import Linear, Nest, Read, Run, Term
+from evmarkov.compiler.states.layout import Layout
+from evmarkov.compiler.states.shifts import Shift
 from evmarkov.language.expressions import ONE, ZERO, Expression, make, variables_in
 
 Rated = Sequence[tuple[Shift, Expression]]

@@ -15,7 +15,8 @@ from evmarkov.analyses.evolution.planning import Evolution
 from evmarkov.analyses.results import Estimate, Tolerance, missing
 from evmarkov.compiler import graphs
 from evmarkov.compiler.chain import Chain
-from evmarkov.compiler.search import reachable
+from evmarkov.compiler.graphs import reachable
+from evmarkov.compiler.matrices import with_exits
 from evmarkov.errors import AccuracyError
 from evmarkov.language.evaluation import Array
 from evmarkov.solvers.auto import Auto
@@ -58,8 +59,7 @@ class Absorption:
 
     def _extended(self, *exits: Array) -> Chain:
         """The chain on those states, and one absorbing state for each vector of rates."""
-        rates = scipy.sparse.hstack([self._within, scipy.sparse.csr_array(np.column_stack(exits))], format="csr")
-        rates.resize((rates.shape[1], rates.shape[1]))
+        rates = with_exits(self._within, *exits)
         return self._chain._derived(rates, np.append(self._rows, np.full(len(exits), self._rows[-1:].sum())))
 
     def _absorbing(self, killing: float) -> Problem:

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from evmarkov.compiler import tape_kernels
 from evmarkov.compiler.algebra import simplify
-from evmarkov.compiler.cache import Kernel, compiled
-from evmarkov.compiler.emitter import Emitter, compiles_quickly, indented
-from evmarkov.compiler.keys import Packing
-from evmarkov.compiler.layout import smallest_type
+from evmarkov.compiler.kernels import tape_kernels
+from evmarkov.compiler.kernels.cache import Kernel, compiled
+from evmarkov.compiler.kernels.emitter import Emitter, compiles_quickly, indented
+from evmarkov.compiler.kernels.tape import Tape, fits_tape
+from evmarkov.compiler.states.keys import Packing
+from evmarkov.compiler.states.layout import smallest_type
 from evmarkov.compiler.table import Move
-from evmarkov.compiler.tape import Tape, fits_tape
 from evmarkov.language.evaluation import Array, evaluate_all
 
 _MOVES_PER_FUNCTION = 32  # the compiler's time grows faster than the length of a function

@@ -14,9 +14,9 @@ import attrs
 import numpy as np
 
 from evmarkov.compiler.algebra import bind
-from evmarkov.compiler.layout import Axis, volume
 from evmarkov.compiler.logic import never
-from evmarkov.compiler.spaces import Space
+from evmarkov.compiler.states.layout import Axis, volume
+from evmarkov.compiler.states.spaces import Space
 from evmarkov.compiler.table import Table
 from evmarkov.errors import LimitError
 from evmarkov.language.evaluation import Array
@@ -93,15 +93,12 @@ def lumped(table: Table, varying: Collection[Parameter] = ()) -> Table:
     for alike in _candidates(table):
         own: list[list[Variable]] = []
         for v in alike:
-            home = next(
-                (
-                    group
-                    for group in own
-                    if len(touching[v]) == len(touching[group[0]]) and interchangeable(group[0], v)
-                ),
-                None,
-            )
-            own.append([v]) if home is None else home.append(v)
+            for group in own:
+                if len(touching[v]) == len(touching[group[0]]) and interchangeable(group[0], v):
+                    group.append(v)
+                    break
+            else:
+                own.append([v])
         groups += [group for group in own if len(group) > 1]
     return attrs.evolve(table, groups=tuple(map(tuple, groups))) if groups and _pays(table, groups) else table
 

@@ -10,9 +10,9 @@ from __future__ import annotations
 import heapq
 from collections.abc import Iterator, Sequence
 
-from evmarkov.compiler.layout import Layout, along_the_flow, declared, mirrored
 from evmarkov.compiler.logic import never
-from evmarkov.compiler.shifts import Shift
+from evmarkov.compiler.states.layout import Layout, along_the_flow, declared, mirrored
+from evmarkov.compiler.states.shifts import Shift
 from evmarkov.compiler.table import State
 from evmarkov.language.evaluation import evaluate
 from evmarkov.language.expressions import TRUE, Variable, all_of, any_of

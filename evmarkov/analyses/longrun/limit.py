@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from evmarkov.analyses.equilibrium import Approximation, Equilibrium
+from evmarkov.analyses.longrun.equilibrium import Approximation, Equilibrium
 from evmarkov.analyses.observables import Observables
 from evmarkov.analyses.results import Estimate, Tolerance
 from evmarkov.compiler.chain import Chain
+from evmarkov.compiler.graphs import reachable
 from evmarkov.compiler.resources import count, require_memory
-from evmarkov.compiler.search import reachable
 from evmarkov.errors import AccuracyError
 from evmarkov.language.evaluation import Array
 from evmarkov.language.expressions import Parameter
@@ -46,9 +46,10 @@ class Limit:
         self.classes = np.unique(labels[seen & (labels >= 0)])
         members = chain.closed_classes()
         self.members = [members[k] for k in self.classes]
-        self.structure = [
-            describe_classes(chain, members) + " States are counted up to symmetry." * bool(chain._table.groups)
-        ]
+        sentences = [describe_classes(chain, members)]
+        sentences += ["The limit is the one from the initial state."] * (len(members) > 1)
+        sentences += ["States are counted up to symmetry."] * bool(chain._table.groups)
+        self.structure = [" ".join(sentences)]
         for rows in (rows for rows in self.members if len(rows) > 1):
             self.parts.append(
                 (rows, Equilibrium(chain._derived(rates[rows][:, rows], rows), self.solver, self._reduction))
@@ -111,6 +112,10 @@ class Limit:
             rounding, doubt = rounding + 2 * found.rounding, doubt + found.doubt / whole
         return Approximation(x, rounding + 1e-16, e if e.any() else None, doubt)
 
+    def closest(self) -> Approximation:
+        """Improved until little but rounding is left of its error, or as far as it goes."""
+        return self.settle(lambda found: (found.distance() - found.rounding) / 1e-13)[0]
+
     def settle(self, excess: Callable[[Approximation], float]) -> tuple[Approximation, str | None]:
         """Improve until `excess` is at most 1. Returns the best approximation, and if that falls short, why."""
         best, least = None, np.inf
@@ -144,7 +149,7 @@ def describe_classes(chain: Chain, classes: list[Array]) -> str:
     if len(classes) == 1:
         return f"The chain ends in {name(classes[0])}" + (f"; {passing}." if transient else ".")
     listed = "; ".join(map(name, classes[:4])) + ("; ..." if len(classes) > 4 else "")
-    return f"The chain has {len(classes):,} closed classes ({listed}). The limit is the one from the initial state."
+    return f"The chain has {len(classes):,} closed classes ({listed})."
 
 
 def means_and_errors(

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from evmarkov.compiler.chain import Chain
-from evmarkov.compiler.layout import Axis
+from evmarkov.compiler.states.layout import Axis
 from evmarkov.compiler.table import Table
 from evmarkov.language.evaluation import Array, evaluate_all
 from evmarkov.language.expressions import Variable

@@ -10,11 +10,12 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from evmarkov.analyses.levels import Levels, first_level
-from evmarkov.analyses.limit import Limit
+from evmarkov.analyses.longrun.limit import Limit
 from evmarkov.analyses.observables import Observables
 from evmarkov.analyses.results import Estimate
+from evmarkov.analyses.unbounded.levels import Levels, first_level
 from evmarkov.compiler.algebra import bind, simplify
+from evmarkov.compiler.matrices import without_loops
 from evmarkov.compiler.resources import count, require_memory
 from evmarkov.compiler.table import Table
 from evmarkov.errors import LimitError
@@ -37,12 +38,10 @@ class Geometric:
         self._rest = scipy.linalg.lu_factor((np.eye(len(self.R)) - self.R).T)
         chain, kept = levels.chain, np.concatenate([levels.boundary, levels.blocks[0]])
         returning = scipy.sparse.block_diag([scipy.sparse.csr_array((len(levels.boundary),) * 2), levels.up @ passages])
-        rates = scipy.sparse.csr_array(chain._operator.rates()[kept][:, kept] + returning)
-        rates.setdiag(0)
-        rates.eliminate_zeros()
+        rates = without_loops(chain._operator.rates()[kept][:, kept] + returning)
         place = dict(zip(kept.tolist(), range(len(kept))))
         limit = Limit(chain._derived(rates, kept), {place[k]: p for k, p in chain._start().items()}, Auto(), 1e-12)
-        found, _ = limit.settle(lambda found: (found.distance() - found.rounding) / 1e-13)
+        found = limit.closest()
         self.boundary, self.head = np.split(found.vector, [len(levels.boundary)])
         whole = self.boundary.sum() + self._summed(self.head).sum()
         self.boundary, self.head = self.boundary / whole, self.head / whole

@@ -13,9 +13,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from evmarkov.compiler.algebra import simplify
-from evmarkov.compiler.emitter import Emitter, indented
-from evmarkov.compiler.layout import Axis, Layout
-from evmarkov.compiler.shifts import Shift, within
+from evmarkov.compiler.kernels.emitter import Emitter, indented
+from evmarkov.compiler.states.layout import Axis, Layout
+from evmarkov.compiler.states.shifts import Shift, within
 from evmarkov.language.expressions import TRUE, ZERO, Expression, Variable, all_of, make, total
 
 _LANES = 4

@@ -8,18 +8,17 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse
 
-from evmarkov.compiler import search_kernels
-from evmarkov.compiler.cache import compiled, hint
-from evmarkov.compiler.keys import Packing, sorting_order
-from evmarkov.compiler.layout import along_the_flow, declared, drift, volume
+from evmarkov.compiler.graphs import reachable
+from evmarkov.compiler.kernels import search_kernels
+from evmarkov.compiler.kernels.cache import SMALL, compiled, hint
 from evmarkov.compiler.resources import count, report, require_memory
-from evmarkov.compiler.spaces import Box, Edges, Listed, require_transitions
-from evmarkov.compiler.successors import CompiledSuccessors, Successors
-from evmarkov.compiler.symmetry import sort_groups
+from evmarkov.compiler.states.keys import Packing, sorting_order
+from evmarkov.compiler.states.layout import along_the_flow, declared, drift, volume
+from evmarkov.compiler.states.spaces import Box, Edges, Listed, require_transitions
+from evmarkov.compiler.states.successors import CompiledSuccessors, Successors
+from evmarkov.compiler.states.symmetry import sort_groups
 from evmarkov.compiler.table import Table
 from evmarkov.language.evaluation import Array
-
-SMALL = 30_000  # up to this many states, NumPy is done before a compiler has started
 
 _BATCH = 1 << 17  # transitions at a time
 _PATIENCE = 30_000  # evaluations of a move on a batch, before the compiled search takes over
@@ -127,20 +126,6 @@ def _explore(table: Table, successors: Successors, register: _Register, *, patie
         order = order[reachable(graph, roots)[order]]
     columns = packing.unpack(register.keys[order])
     return Listed({v: columns[v] for v in table.variables}, len(order), _renumbered(graph, order))
-
-
-def reachable(graph: scipy.sparse.csr_array, roots: Array) -> Array:
-    """Which nodes the roots lead to. Every stored entry is an edge, whatever its value."""
-    from scipy.sparse.csgraph import breadth_first_order
-
-    size = graph.shape[0]
-    indices, starts = np.append(graph.indices, roots), np.append(graph.indptr, graph.nnz + len(roots))
-    rooted = scipy.sparse.csr_array(
-        (np.ones(len(indices)), indices.astype(np.int32), starts.astype(np.int32)), shape=(size + 1, size + 1)
-    )
-    found = np.zeros(size + 1, bool)
-    found[breadth_first_order(rooted, size, return_predecessors=False)] = True
-    return found[:size]
 
 
 def _renumbered(graph: scipy.sparse.csr_array, order: Array) -> Edges:

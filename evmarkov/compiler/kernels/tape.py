@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from evmarkov.compiler import tape_kernels
+from evmarkov.compiler.kernels import tape_kernels
 from evmarkov.compiler.table import Move
 from evmarkov.language.evaluation import Array
 from evmarkov.language.expressions import ZERO, Expression, Parameter, Variable, walk

@@ -1,0 +1,1 @@
+"""A whole curve from a few solves."""

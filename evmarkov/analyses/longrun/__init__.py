@@ -1,0 +1,1 @@
+"""The limit of a finite chain, and its error."""

@@ -1,0 +1,1 @@
+"""Models with unbounded variables: repeating levels, or truncations that grow."""

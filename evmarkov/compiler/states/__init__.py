@@ -1,0 +1,1 @@
+"""State spaces: boxes and lists, their orders, and how they are found and lumped."""
