@@ -16,6 +16,11 @@ COMMANDS = {
     "series": ["series", *SMALL, "--parameter", "mu"],
     "series at": ["series", *SMALL, "--parameter", "mu", "--at", "0:0.2:5", "--orders", "1,2"],
     "sweep": ["sweep", KITTING, "--set", "K=2", "--over", "mu=0:2:9", "--over", "C=2,[1,2]"],
+    "transient": ["transient", *SMALL, "--times", "0:2:5", "--from", "x1=1", "--cumulative", "--measure", "mean1"],
+    "passage": ["passage", *SMALL, "--until", "x1 == 1 and x2 == 1"],
+    "passage at": ["passage", *SMALL, "--event", "assemble", "--count", "2", "--times", "1,2", "--quantiles", "0.5"],
+    "response": ["response", *SMALL, "--arrival", "arrive1", "--departure", "assemble", "--queue", "x1"],
+    "simulate": ["simulate", *SMALL, "--events", "1e5", "--seed", "1"],
 }
 
 

@@ -114,6 +114,8 @@ def _curves(figure: Any, points: Sequence[Point], overlay: Sequence[Point]) -> N
                 if label in simulated:
                     marks = [(axes.errorbar(*simulated[label], fmt="x", color=line.get_color()), "simulated, 95 %")]
         axes.set(xlabel=across, ylabel=title)
+        if numeric and all(point.at[across] % 1 == 0 for point in points):
+            axes.xaxis.get_major_locator().set_params(integer=True)
         _legend(axes, entries + marks)
 
 

@@ -44,7 +44,12 @@ def reduce_states(f: Array, count: int) -> None:
         signed = _signed(block[:, :-1])
         f[a:b, b:right] = _triangular(signed, f[a:b, b:right], lower=True)
         f[b:below, a:b] = _triangular(signed, f[b:below, a:b].T, lower=False, trans="T").T
-        f[b:below, b:right] += f[b:below, a:b] @ f[a:b, b:right]
+        f[b:below, b:right] += product(f[b:below, a:b], f[a:b, b:right])
+
+
+def product(a: Array, b: Array) -> Array:
+    """a @ b by SciPy's BLAS. NumPy has its own, and their idle threads fight for the cores if both are used in turn."""
+    return scipy.linalg.blas.dgemm(1.0, b.T, a.T).T if a.size and b.size else a @ b
 
 
 def _extent(flags: Any) -> int:

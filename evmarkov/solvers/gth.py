@@ -17,7 +17,7 @@ from evmarkov.solvers.elimination_cost import FLOPS_PER_SECOND, lacking_room
 from evmarkov.solvers.frontal_gth import FrontalFactors
 from evmarkov.solvers.problem import Problem
 
-DENSE = 1000  # up to this many states, a dense matrix in NumPy
+DENSE = 1500  # up to this many states, a dense matrix in NumPy
 
 _RARE = 1e-2
 

@@ -11,7 +11,7 @@ from evmarkov.compiler.chain import Chain
 from evmarkov.compiler.resources import count, report, require_memory
 from evmarkov.errors import AccuracyError
 from evmarkov.language.evaluation import Array
-from evmarkov.solvers.dense_gth import Underflow, fundamental
+from evmarkov.solvers.dense_gth import Underflow, fundamental, product
 from evmarkov.solvers.problem import Problem
 
 _DOUBLINGS = 64
@@ -49,11 +49,15 @@ def first_passages(up: Array, local: Array, down: Array) -> tuple[Array, Array]:
         for _ in range(_DOUBLINGS):
             if unreturned.sum(axis=1).max() < 1e-18:
                 passages /= passages.sum(axis=1, keepdims=True)
-                return passages, up @ fundamental(local + up @ passages, down.sum(axis=1), np.eye(len(up)))
-            twice = np.hstack([rise @ rise, fall @ fall])
-            rise, fall = np.hsplit(_flushed(fundamental(rise @ fall + fall @ rise, twice.sum(axis=1), twice)), 2)
-            passages += unreturned @ fall
-            unreturned = _flushed(unreturned @ rise)
+                times = fundamental(local + product(up, passages), down.sum(axis=1), np.eye(len(up)))
+                return passages, product(up, times)
+            back, twice = (
+                product(rise, fall) + product(fall, rise),
+                np.hstack([product(rise, rise), product(fall, fall)]),
+            )
+            rise, fall = np.hsplit(_flushed(fundamental(back, twice.sum(axis=1), twice)), 2)
+            passages += product(unreturned, fall)
+            unreturned = _flushed(product(unreturned, rise))
             report("reducing the levels")
     except Underflow:
         pass

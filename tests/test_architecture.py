@@ -1,0 +1,86 @@
+"""The shape of the package: its layers, and its public names."""
+
+import ast
+import inspect
+import re
+import subprocess
+import sys
+
+import pytest
+from helpers import ROOT
+
+import evmarkov as ev
+from evmarkov.cli.commands import evmarkov
+
+LAYERS = ["errors", "language", "compiler", "solvers", "analyses", "output", "cli"]
+
+
+def imports(node, function=None):
+    """Each imported module, with the function that imports it, if any."""
+    if isinstance(node, ast.Import | ast.ImportFrom):
+        prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+        yield from ((prefix + alias.name, function) for alias in node.names)
+    for child in ast.iter_child_nodes(node):
+        yield from imports(child, node if isinstance(node, ast.FunctionDef) else function)
+
+
+def is_convenience(function):
+    """A method that imports its worker and calls it, and does nothing else."""
+    return function is not None and len(function.body) - bool(ast.get_docstring(function)) == 2
+
+
+def upward_imports(layer, source):
+    for module, function in imports(ast.parse(source)):
+        top, target, *_ = [*module.split("."), "cli"]  # the package itself stands above all but the command line
+        above = top == "evmarkov" and (target not in LAYERS or LAYERS.index(target) > LAYERS.index(layer))
+        if (above and not is_convenience(function)) or (layer == "language" and top in ("numba", "scipy")):
+            yield module
+
+
+@pytest.mark.parametrize("layer", LAYERS[1:])
+def test_imports_run_one_way(layer):
+    files = list((ROOT / "evmarkov" / layer).rglob("*.py"))
+    assert files
+    assert [(file.name, module) for file in files for module in upward_imports(layer, file.read_text())] == []
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "import evmarkov",
+        "from evmarkov import solve",
+        "from evmarkov.output.text import as_text",
+        "def f():\n from evmarkov import cli\n a = 1\n return a",
+    ],
+)
+def test_an_upward_import_is_seen(source):
+    assert list(upward_imports("solvers", source))
+
+
+def test_importing_loads_no_compiler_and_no_extra():
+    code = "import sys, evmarkov.cli.main; print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
+    assert not {"numba", "matplotlib", "pandas", "distributed", "stormpy"} & set(loaded)
+
+
+def public_names():
+    for prefix, module in (("", ev), ("solvers.", ev.solvers)):
+        for name in module.__all__:
+            yield prefix + name, (thing := getattr(module, name))
+            members = vars(thing).items() if inspect.isclass(thing) else ()
+            yield from ((f"{name}.{n}", m) for n, m in members if n[0] != "_" and not inspect.ismemberdescriptor(m))
+
+
+def test_every_public_name_has_a_docstring():
+    assert [name for name, thing in public_names() if not thing.__doc__] == []
+
+
+def test_the_reference_lists_every_public_name():
+    words = set(re.findall(r"\w+", (ROOT / "docs" / "python.md").read_text()))
+    assert [name for name, _ in public_names() if name.rpartition(".")[2] not in words] == []
+
+
+@pytest.mark.parametrize("name", evmarkov.commands)
+def test_the_manual_lists_every_flag(name):
+    words = set(re.findall(r"--[\w-]+", (ROOT / "docs" / "command-line.md").read_text()))
+    assert {flag for option in evmarkov.commands[name].params for flag in option.opts if flag[0] == "-"} <= words
