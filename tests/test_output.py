@@ -5,10 +5,11 @@ import sys
 import numpy as np
 import pandas
 import pytest
-from helpers import KITTING, MODELS, cli, kitting, queue
+from helpers import KITTING, MODELS, ROOT, cli, kitting, queue
 from numpy.testing import assert_allclose
 
 import evmarkov as ev
+from evmarkov.output import plots
 
 SMALL = [KITTING, "--set", "K=2", "--set", "C=1", "--set", "lam=1,2"]
 COMMANDS = {
@@ -98,6 +99,33 @@ def test_pictures_hold_the_numbers(tmp_path):
     (axes,) = ev.series(model, "mu").plot(tmp_path / "p.png", orders=[1]).axes
     (x, true), (_, line) = axes.lines[0].get_data(), axes.lines[1].get_data()
     assert_allclose([true, line], [(2 + x) / (1 + x + x * x), 2 - x], rtol=1e-5, atol=1e-12)
+
+
+def test_simulated_points_lie_on_the_curve(tmp_path, monkeypatch):
+    figures, draw = [], plots.plot
+    monkeypatch.setattr(plots, "plot", lambda *arguments, **options: figures.append(draw(*arguments, **options)))
+    flags = ["--set", "K=1", "--set", "C=1", "--over", "mu=1:3:41", "--measure", "mean1", "--simulate", "1e5"]
+    assert cli("sweep", KITTING, *flags, "--plot", tmp_path / "p.png").status == 0
+    ((marks,),) = [axes.containers for axes in figures[0].axes]
+    mu, simulated = (np.array(column, float) for column in marks[0].get_data())
+    assert 3 <= len(mu) < 41
+    assert_allclose(simulated, 1 / (1 + mu), rtol=0.02, atol=0)
+
+
+@pytest.mark.parametrize("suffix", ["json", "npz"])
+def test_results_of_schema_1_open(suffix):
+    """A queue with room for 2 and mu = 2. Never write these files again: users have others like them."""
+    solved, swept, series = (
+        ev.load_result(ROOT / "tests" / "saved" / f"schema1_{name}.{suffix}") for name in ("solve", "sweep", "series")
+    )
+    assert_allclose(solved["mean"], 4 / 7, rtol=1e-14, atol=0)
+    assert (solved.model, solved.size, solved.measures["odd"].status) == ("queue", 3, "infinite")
+    assert_allclose(solved.document["sensitivities"]["mean"]["lam"]["value"], 26 / 49, rtol=1e-14, atol=0)
+    assert_allclose(swept["mean"], [[1, 4 / 7], [10 / 7, 1], [np.nan, np.nan]], rtol=1e-14, atol=0)
+    assert swept.points[-1].measures["mean"].status == "failed"
+    assert series.document["series"]["coefficients"]["mean"] == [0, 1 / 2, 1 / 4, -1 / 4]
+    if suffix == "npz":
+        assert_allclose(solved.arrays["distribution"], [4 / 7, 2 / 7, 1 / 7], rtol=1e-14, atol=0)
 
 
 def test_loading_never_unpickles(tmp_path):

@@ -88,6 +88,13 @@ def test_a_large_stiff_chain():
     assert_allclose(curve["mean1"], ev.solve(kitting(K=2, C=50, lam=[1, 1.2], mu=1.5))["mean1"], rtol=1e-9, atol=0)
 
 
+def test_the_throughput_of_a_very_fast_event():
+    """What arrives and does not stay is assembled."""
+    curve = ev.transient(kitting(K=3, C=20, lam=[0.8, 1, 1.2], mu=1e6), [99.99, 100, 100.01])
+    growth = (curve["mean1"][2] - curve["mean1"][0]) / 0.02
+    assert_allclose(curve["throughput"][1], 0.8 * (1 - curve["blocking1"][1]) - growth, rtol=1e-9, atol=0)
+
+
 def test_long_horizons_on_a_box():
     model = kitting(lam=[0.8, 1, 1, 1, 1]).with_measures(["mean1", "std1"])
     curve = ev.transient(model, [2000, 1e9], symmetry=False)

@@ -67,6 +67,14 @@ class Auto:
             raise LimitError(f"No solver can take this chain: {BiCGStab().refusal(problem.chain)}.")
         return problem.cache["methods"]
 
+    def _expect(self, problem: Problem, solves: int) -> None:
+        """So many problems on this chain will follow, which may pay for a factorisation that one would not."""
+        methods, chain = self._remaining(problem), problem.chain
+        if not isinstance(methods[0], Gth) and "notes" not in problem.cache and Gth().refusal(chain) is None:
+            iterating = solves * min(iteration_seconds(chain), multilevel_seconds(chain))
+            if elimination_seconds(chain) < iterating:
+                methods.insert(0, Gth(max_seconds=0.2 + 2 * iterating))
+
     def _move_on(self, problem: Problem, reason: str) -> bool:
         """Drop the present method, unless it is the last."""
         methods = self._remaining(problem)

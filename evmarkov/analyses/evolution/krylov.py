@@ -44,6 +44,7 @@ class _Resolvent:
         self.problem = Problem(chain=leaking, absorbing=chain.size, reduction=1e-14)
         self.memory, self.limit = 1 / rate, None  # for how long an error in a solve is remembered
         with contextlib.suppress(AccuracyError):
+            Auto()._expect(self.problem, _LARGEST)
             if chain._labels is None and Auto()._remaining(self.problem)[0].name != "gth":
                 self.limit, _, found = course.limit
                 self.memory = min(self.memory, found.solves[0].mixing_time or self.memory)
