@@ -186,3 +186,69 @@ def test_time_in_an_overloaded_queue():
     assert_allclose(ev.transient(queue(INF, 2, 0), [1, 500])["mean"], [2, 1000], rtol=1e-9, atol=0)
     stay = ev.response(model, arrival="arrive", departure="serve", queue="n", given={"n": 40})
     assert_allclose(stay.mean, 41, rtol=1e-12, atol=0)
+
+
+@pytest.mark.parametrize("until", ["n == 100", "n * n >= 10000", "n / 2 >= 50", lambda s: len(str(s.n)) > 2])
+def test_a_target_beyond_the_first_truncations(until):
+    found = ev.passage(queue(INF, 2, 1), until=until)
+    assert_allclose([found.probability, found.mean], [1, 99], rtol=1e-9, atol=0)
+
+
+def test_a_far_target_of_a_stable_queue():
+    steps = [sum(0.9 ** -(j + 1) for j in range(k + 1)) for k in range(40)]
+    assert_allclose(ev.passage(queue(INF, 0.9, 1), until="n == 40").mean, sum(steps), rtol=1e-9, atol=0)
+
+
+def test_paths_that_leave_and_come_back_have_not_escaped():
+    m = ev.Model("M/M/infinity")
+    n = m.variable("n", 0, INF, initial=1)
+    m.event("arrive", {n: n + 1}, True, 120)
+    m.event("leave", {n: n - 1}, n > 0, n)
+    busy = ev.passage(m, until=n == 0)
+    assert_allclose([busy.probability, busy.mean], [1, math.expm1(120) / 120], rtol=1e-9, atol=0)
+
+
+def test_a_branching_process_escapes():
+    m = ev.Model("births and deaths")
+    n = m.variable("n", 0, INF, initial=2)
+    m.event("birth", {n: n + 1}, True, 3 * n)
+    m.event("death", {n: n - 1}, n > 0, n)
+    found = ev.passage(m, until=n == 0)
+    assert_allclose([found.probability, found.mean], [1 / 9, INF], rtol=1e-9, atol=0)
+
+
+def test_a_busy_period_at_load_one_is_refused():
+    with pytest.raises(ev.AccuracyError, match="at the same rate"):
+        ev.passage(queue(INF, 1, 1), until="n == 0", initial={"n": 1})
+
+
+def test_a_later_mean_gets_a_truncation_of_its_own():
+    model = queue(INF, 1, 2)
+    result = ev.solve(model, solver="gth")
+    found = [result.mean("1.8 ** n"), result.seen_by("arrive").mean("1.8 ** n")]
+    assert_allclose(found, 0.5 / (1 - 0.9), rtol=1e-9, atol=0)
+    with pytest.raises(ev.AccuracyError):
+        result.mean("3.0 ** n")
+    with pytest.raises(ev.ModelError, match="entry 3 of a table"):
+        ev.solve(model).mean("lookup([1, 2, 3], n)")
+
+
+def test_a_target_that_may_go_out_of_reach():
+    """The queue goes on for ever once the alarm is off."""
+    model = queue(INF, 1, 2)
+    alarm = model.variable("alarm", 0, 2, initial=1)
+    model.event("ring", {alarm: 2}, alarm == 1, 1)
+    model.event("off", {alarm: 0}, alarm == 1, 3)
+    found = ev.passage(model, until=alarm == 2)
+    assert_allclose([found.probability, found.mean, found["conditional_mean"]], [1 / 4, INF, 1 / 4], rtol=1e-9, atol=0)
+    assert ev.passage(queue(INF, 1, 2), until="n < 0").probability == 0
+    assert ev.passage(queue(INF, 1, 0, initial=1), until="n == 0").probability == 0
+
+
+def test_a_departure_that_waits_for_a_high_level():
+    m = ev.Model("gate")
+    n = m.variable("n", 0, INF)
+    m.event("arrive", {n: n + 1}, True, 1)
+    m.event("serve", {n: n - 1}, n * n >= 10000, 1e3)
+    stay = ev.response(m, arrival="arrive", departure="serve", queue="n", given={"n": 0})
+    assert_allclose([stay.probability, stay.mean], [1, 99.001], rtol=1e-9, atol=0)

@@ -87,7 +87,7 @@ def inspect(model: Model | Chain, /, *, parameter: str | None = None, symmetry: 
         solver=methods[0].name if methods else "none",
         definition=subject.model,
         findings=findings,
-        splittings={p.name: _splitting(chain, p, thorough=bool(parameter)) for p in chosen},
+        splittings={p.name: _splitting(chain, p, thorough=bool(parameter)) for p in chosen if not chain._is_matrix},
         storage=chain.storage,
         closed_classes=classes,
         seconds=watch.lap("compile"),

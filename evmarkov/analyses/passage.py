@@ -13,6 +13,7 @@ from evmarkov.analyses.evolution.absorption import Absorption
 from evmarkov.analyses.evolution.planning import checked_times
 from evmarkov.analyses.results import Curve, Estimate, Point, Stopwatch, Tolerance, as_points, missing, whole_number
 from evmarkov.analyses.subject import Subject
+from evmarkov.analyses.unbounded.escape import Escape
 from evmarkov.analyses.unbounded.truncation import EDGE, Attempt, until_settled
 from evmarkov.compiler import variants
 from evmarkov.compiler.algebra import bind
@@ -174,6 +175,7 @@ def passage(
         number = whole_number(1 if count is None else count, "count", 1)
         table, left = variants.counting(subject.movable(), name_of(event), number)
         subject, target = subject.changed(table), left == 0
+    escape = Escape(subject, target)
     escaped: list[float] = []
 
     def run(chain: Chain) -> Attempt:
@@ -182,12 +184,17 @@ def passage(
         reached = chain._space.evaluate(bind(table.adopt(target), table.values))
         absorption = Absorption(chain, subject.start(chain), reached, method)
         edge = chain._space.evaluate(table.edge) & absorption.hopeless
+        if edge.any() and (absorption.hopeless & ~edge).any():  # the way to the target may lie beyond the edge
+            patient = Absorption(chain, subject.start(chain), reached, method, edge=edge)
+            doubtful = absorption.hopeless & ~patient.hopeless
+            absorption = patient if doubtful.any() and not escape.is_trap(chain, doubtful) else absorption
         escaped.append(absorption.chance_of(edge))
-        # Paths that reach the edge of a truncation are lost. If they do not become rarer, they escape for real.
-        real = len(escaped) > 1 and escaped[-1] > 0.9 * escaped[-2] > 0
+        # Paths that reach the edge of a truncation are lost. If they hardly become rarer, they may escape for real.
+        steady = len(escaped) > 1 and escaped[-1] > 0.4 * escaped[-2] > 0
+        real = steady and (gone := edge & escape.states(chain, absorption)).any()
         measures = absorption.measures(None if real else edge)
+        lost = Estimate(abs(escaped[-1] - escaped[-2]) + absorption.chance_of(edge & ~gone) if real else escaped[-1], 0)
         watch.lap("solve")
-        lost = Estimate(abs(escaped[-1] - escaped[-2]) if real else escaped[-1], 0)
         return Attempt(chain, [measures | ({EDGE: lost} if edge.any() else {})], absorption.method, extra=absorption)
 
     return passage_result(until_settled(subject, run, tolerance, absorbing=True), tolerance, watch, times, quantiles)

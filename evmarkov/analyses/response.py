@@ -26,7 +26,7 @@ from evmarkov.compiler.table import State
 from evmarkov.errors import ModelError, UsageError
 from evmarkov.language.evaluation import Array
 from evmarkov.language.events import Event, name_of
-from evmarkov.language.expressions import Variable, all_of, variables_in
+from evmarkov.language.expressions import FALSE, Variable, all_of, variables_in
 from evmarkov.language.model import Model
 from evmarkov.solvers.problem import Solver
 from evmarkov.solvers.registry import find_solver
@@ -84,7 +84,10 @@ def response(
         )
         measures = absorption.measures()
         watch.lap("solve")
-        edge = {EDGE: Estimate(x @ chain._space.evaluate(own.edge), 0)} if EDGE in own.measures else {}
+        cut_off = (tagged._space.evaluate(own.edge) & absorption.hopeless).any()  # the way out may lie beyond the edge
+        edge = (
+            {EDGE: Estimate(1 if cut_off else x @ chain._space.evaluate(own.edge), 0)} if EDGE in own.measures else {}
+        )
         return Attempt(chain, [measures | edge], absorption.method, extra=absorption, vector=None if whole else x)
 
     least = {v.name: value + 1 for v, value in found.items()}
@@ -101,8 +104,9 @@ def _check_roles(chain: Chain, arrival: str, departure: str, queue: Variable, in
     for move in (move for move in table.moves if queue in move.update):
         change = simplify(move.update[queue] - queue)
         raises, lowers = (chain._space.find(move.guard & side) for side in (change > 0, change < 0))
-        seen |= {(move.event, "raises")} if raises else set()
-        seen |= {(move.event, "lowers")} if lowers else set()
+        beyond = change.bounds if table.edge is not FALSE else (0, 0)  # what it might do above a truncation
+        seen |= {(move.event, "raises")} if raises or beyond[1] > 0 else set()
+        seen |= {(move.event, "lowers")} if lowers or beyond[0] < 0 else set()
         if wrong := (raises if move.event == departure else lowers):
             verb = "raises" if move.event == departure else "also drains"
             raise ModelError(

@@ -20,12 +20,14 @@ from evmarkov.analyses.unbounded.geometric import Geometric
 from evmarkov.analyses.unbounded.levels import Levels
 from evmarkov.analyses.unbounded.truncation import Attempt, until_settled
 from evmarkov.compiler.chain import Chain
+from evmarkov.compiler.faults import measure_faults
 from evmarkov.errors import AccuracyError, LimitError, UsageError
 from evmarkov.language.evaluation import Array
 from evmarkov.language.events import Event, name_of
-from evmarkov.language.expressions import ONE, Expression, substitute, walk
+from evmarkov.language.expressions import FALSE, ONE, Expression, substitute, walk
 from evmarkov.language.measures import mean
 from evmarkov.language.model import Model
+from evmarkov.language.parsing import parse_expression
 from evmarkov.solvers.auto import Auto
 from evmarkov.solvers.problem import Solver
 from evmarkov.solvers.qbd import Qbd
@@ -41,6 +43,8 @@ class Stationary(Result):
     _model: Model = attrs.field(alias="definition")
     _law: Law
     _phases: bool
+    _solving: Callable[[Mapping[str, Expression]], Mapping[str, Estimate]]  # solves again, for other measures
+    _tolerance: Tolerance
     _weight: Expression = ONE  # how much each state counts, beside its probability
 
     @property
@@ -71,11 +75,13 @@ class Stationary(Result):
         return self._normalised(self._law.marginal(self._law.table.variable(variable), self._weight))
 
     def mean(self, expression: Any, /) -> float:
-        """The value of anything that `Model.measure` accepts."""
-        (found,) = self._estimates({"mean": self._model._as_measure(expression)}).values()
-        if found.status == "failed":
-            raise AccuracyError(f"The mean of `{expression}` could not be computed: {found.reason}.")
-        return found.value
+        """The value of anything that `Model.measure` accepts, or of such a formula as text, to the tolerance."""
+        given = parse_expression(expression, self._model) if isinstance(expression, str) else expression
+        measure = self._model._as_measure(given)
+        found = self._estimates({f"`{measure}`": measure}, strict=True)
+        if self._tolerance.worst(found)[0] > 1:
+            raise AccuracyError(f"With {self.solver}, {self._tolerance.shortfall(found)}. Loosen rtol and atol.")
+        return found[f"`{measure}`"].value
 
     def seen_by(self, event: str | Event, /) -> Stationary:
         """The same result for the states in which an event fires. As a NumPy array, it is their distribution."""
@@ -108,13 +114,20 @@ class Stationary(Result):
     def _normalised(self, shares: Array) -> Array:
         return shares if self._weight is ONE else shares / shares.sum()
 
-    def _estimates(self, measures: Mapping[str, Expression]) -> dict[str, Estimate]:
+    def _estimates(self, measures: Mapping[str, Expression], *, strict: bool = False) -> Mapping[str, Estimate]:
+        """From the distribution at hand, unless it cannot vouch for them. A truncation suits only its own measures."""
+
         def seen(f: Expression) -> Expression:
             return mean(f * self._weight) / mean(self._weight)
 
         forms = {"mean": seen, "variance": lambda f: abs(seen(f * f) - seen(f) ** 2)} if self._weight is not ONE else {}
         weighted = {part: forms[part.op](part.args[0]) for part in walk(*measures.values()) if part.op in forms}
-        return self._law.estimates({name: substitute(measure, weighted) for name, measure in measures.items()})
+        measures = {name: substitute(measure, weighted) for name, measure in measures.items()}
+        faults = (fault.condition for name, measure in measures.items() for fault in measure_faults(name, measure))
+        if self.size is None and (isinstance(self._law, Finite) or any(fault is not FALSE for fault in faults)):
+            return self._solving(measures)
+        found = self._law.estimates(measures)
+        return self._solving(measures) if strict and self._tolerance.worst(found)[0] > 1 else found
 
 
 def solve(
@@ -152,10 +165,15 @@ def solve(
         raise AccuracyError(
             f"No proof could be had: {name} is unbounded. Give it an upper bound, or do without a proof."
         )
-    found = _geometric(subject, method, watch, wanted=not sensitivity) or _by_vector(
-        subject, method, tolerance, watch, sensitivity=sensitivity, symmetry=symmetry and not sensitivity
+    found = _solved(subject, method, tolerance, watch, symmetry=symmetry, sensitivity=sensitivity)
+    result = Stationary(
+        **found.fields,
+        seconds=watch.lap("solve"),
+        definition=subject.model,
+        phases=phases,
+        solving=functools.partial(_for_measures, subject, method, tolerance, symmetry),
+        tolerance=tolerance,
     )
-    result = Stationary(**found.fields, seconds=watch.lap("solve"), definition=subject.model, phases=phases)
     if tolerance.worst(result.measures)[0] > 1:
         cure = "Loosen rtol and atol" + ("." if isinstance(method, Auto | Qbd) else ", or try the solver auto.")
         message = f"{found.trouble} With {result.solver}, {tolerance.shortfall(result.measures)}. {cure}"
@@ -176,6 +194,21 @@ class _Found(NamedTuple):
     fields: dict[str, Any]  # of the result
     trouble: str = ""
     proof: Callable[[], dict[str, Estimate]] | None = None
+
+
+def _solved(
+    subject: Subject, method: Solver, tolerance: Tolerance, watch: Stopwatch, *, symmetry: bool, sensitivity: bool
+) -> _Found:
+    return _geometric(subject, method, watch, wanted=not sensitivity) or _by_vector(
+        subject, method, tolerance, watch, sensitivity=sensitivity, symmetry=symmetry and not sensitivity
+    )
+
+
+def _for_measures(
+    subject: Subject, method: Solver, tolerance: Tolerance, symmetry: bool, measures: Mapping[str, Expression]
+) -> Mapping[str, Estimate]:
+    found = _solved(subject.measuring(measures), method, tolerance, Stopwatch(), symmetry=symmetry, sensitivity=False)
+    return found.fields["measures"]
 
 
 def _geometric(subject: Subject, method: Solver, watch: Stopwatch, *, wanted: bool) -> _Found | None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
+import reprlib
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -12,7 +13,7 @@ import numpy as np
 
 from evmarkov.compiler.chain import Chain
 from evmarkov.compiler.driver import as_box, build, compile
-from evmarkov.compiler.faults import no_value
+from evmarkov.compiler.faults import measure_faults, no_value
 from evmarkov.compiler.lowering import lower
 from evmarkov.compiler.resources import available_memory
 from evmarkov.compiler.states.symmetry import lumped, lumped_volume
@@ -55,10 +56,17 @@ class Subject:
         twin.table, twin.chain = table, None
         return twin
 
+    def measuring(self, measures: Mapping[str, Expression]) -> Subject:
+        """With these measures in place of its own."""
+        faults = (*self.table.faults, *(fault for name, m in measures.items() for fault in measure_faults(name, m)))
+        twin = self.changed(attrs.evolve(self.table, measures=measures, faults=faults))
+        twin.chain = self.chain and self.chain._with_table(attrs.evolve(self.chain._table, measures=measures))
+        return twin
+
     def movable(self) -> Table:
         """The table, for an analysis that needs events."""
-        if self.chain is not None and self.chain._is_matrix:
-            raise UsageError("This chain was made from a matrix, and has no events. Pass a model.")
+        if self.chain is not None:
+            self.chain._require_events()
         return self.table
 
     def compile(self, *, symmetry: bool = False, varying: Collection[Parameter] = ()) -> Chain:
@@ -77,6 +85,7 @@ class Subject:
         """A condition on the state, as an expression or as a function."""
         if isinstance(given, str):
             given = parse_expression(given, self.model)
+            given = given.args[0] if given.op == "mean" and given.args[0].kind == "bool" else given  # a measure's name
         try:
             condition = self.model._scope().expression(given, condition=True)
         except ModelError as error:
@@ -109,6 +118,8 @@ def _vector_start(chain: Chain, initial: Any) -> Mapping[State, float]:
         raise UsageError(
             f"initial has {vector.size:,} entries, but the chain has {chain.size:,} states. "
             'Give a probability for each, or name a state, as in {"x": 3}.'
+            + " They include the phases of clocks, which solve(..., phases=True) lists."
+            * bool(chain._table.hidden)
         )
     rows = np.flatnonzero(_probabilities(vector))
     states = np.column_stack(list(chain._space.columns(chain._table.variables, rows).values()))
@@ -129,7 +140,8 @@ def _named_start(table: Table, initial: Any) -> Mapping[State, float]:
     )
     if not all(isinstance(o, tuple | list) and len(o) == 2 and isinstance(o[1], Mapping) for o in options):
         raise UsageError(
-            f'initial is {initial!r}. Give a state, as in {{"x": 3}}, a list of (probability, state), or a vector.'
+            f'initial is {reprlib.repr(initial)}. Give a state, as in {{"x": 3}}, a list of (probability, state), or a '
+            "vector such as result.distribution."
         )
     _probabilities(np.array([probability for probability, _ in options], float))
     start: dict[State, float] = {}

@@ -17,7 +17,7 @@ from evmarkov.analyses.subject import model_of
 from evmarkov.analyses.workers import spread, worker_count
 from evmarkov.compiler.chain import Chain
 from evmarkov.compiler.resources import report, resources
-from evmarkov.errors import AccuracyError, EvmarkovError, LimitError, UsageError, unknown_name
+from evmarkov.errors import AccuracyError, EvmarkovError, LimitError, UnknownNameError, UsageError, unknown_name
 from evmarkov.language.expressions import is_list, plain_number
 from evmarkov.language.model import Model
 from evmarkov.language.parsing import MAX_POINTS
@@ -142,7 +142,9 @@ def _axes(model: Model, over: Mapping[str, Any]) -> dict[str, list[Any]]:
     axes = {}
     for name, values in over.items():
         if name not in known:
-            raise unknown_name("argument of build or parameter", name, known)
+            kind = "argument of build or parameter" if model._arguments else "parameter"
+            hint = "" if model._arguments else " To sweep an argument of build, get the model from ev.load."
+            raise UnknownNameError(f"{unknown_name(kind, name, known)}{hint}")
         single = name not in model._arguments and name not in model._families
         axes[name] = as_points(values, name) if single else _plain(values if is_list(values) else [values])
         if not axes[name]:
@@ -179,6 +181,8 @@ def sweep(
     is NaN, and the others stand. `executor` is a `concurrent.futures` executor or a Dask client. If the sweep is
     interrupted, the `KeyboardInterrupt` has the finished points as its `result`.
     """
+    if isinstance(model, Chain):
+        model._require_events()
     sweeper = Sweeper(model_of(model), over, solver, Tolerance(rtol, atol), symmetry)
     try:
         return sweeper.run(executor)

@@ -150,6 +150,8 @@ def with_chosen_measures(model: Model, texts: Sequence[str]) -> Model:
         if text in known:
             chosen[text] = known[text]
         elif re.search(r"[=<>()+*/]", text):
+            if not re.search(r"[^=<>!]=(?!=)", text):
+                raise UsageError(f'A new measure needs a name, as in --measure "p={text}".')
             name, formula = split_assignment(text, "--measure")
             chosen[name] = parse_expression(formula, model)
         else:
@@ -212,4 +214,4 @@ def deliver(result: Result, as_json: bool, out: str | None) -> None:
         else:
             click.echo(as_text(result, shutil.get_terminal_size((120, 24)).columns, notes=False))
     if result.failed:
-        click.echo("Some values could not be had to the tolerance, and are marked as failed.", err=True)
+        click.echo("Some values could not be had, and are marked as failed.", err=True)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+import textwrap
 
 from evmarkov.compiler.algebra import simplify
 from evmarkov.compiler.table import Fault, Values
@@ -66,9 +67,9 @@ def event_faults(event: Event) -> list[Fault]:
 def rate_faults(event: Event, rate: Expression, discrete: bool) -> list[Fault]:
     rule = "In discrete time a rate is a probability, in 0..1." if discrete else "A rate is finite and not negative."
     rule += " Mend the rate, or keep that state out with the condition."
-    return number_faults(
-        f"{_subject(event)}: its rate `{rate}`", rate, event.condition, 1 if discrete else math.inf, rule
-    )
+    rule += " What happens at once belongs in the function of the event that causes it." * (rate.bounds[0] == math.inf)
+    label = f"{_subject(event)}: its rate `{textwrap.shorten(str(rate), 80, placeholder=' ...')}`"
+    return number_faults(label, rate, event.condition, 1 if discrete else math.inf, rule)
 
 
 def invalid_update(variable: Variable, value: Expression) -> Expression:

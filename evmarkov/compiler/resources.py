@@ -14,7 +14,7 @@ from pathlib import Path
 
 import attrs
 import psutil
-from threadpoolctl import threadpool_limits
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from evmarkov.errors import LimitError, UsageError
 
@@ -52,10 +52,15 @@ def resources(
     memory = outer.max_memory if max_memory is None else _bytes(max_memory)
     token = _settings.set(Settings(memory, int(threads) if threads else outer.threads, progress or outer.progress))
     try:
-        with threadpool_limits(int(threads)) if threads else contextlib.nullcontext():
+        with _blas_limit(int(threads)) if threads else contextlib.nullcontext():
             yield
     finally:
         _settings.reset(token)
+
+
+def _blas_limit(threads: int) -> contextlib.AbstractContextManager[object]:
+    """Never more than it has now: the OpenBLAS of SciPy 1.15 crashes if it started with fewer."""
+    return threadpool_limits(min([threads, *(pool["num_threads"] for pool in threadpool_info())]))
 
 
 def _bytes(amount: float | str) -> float:

@@ -106,6 +106,10 @@ class Table:
             raise unknown_name("variable", name, known)
         return known[name]
 
+    def drift(self, v: Variable) -> Expression:
+        """The mean rate at which a variable changes, as a function of the state."""
+        return total(make("where", m.guard, m.rate * (m.update[v] - v), 0 * v) for m in self.moves if v in m.update)
+
     def frequency(self, event: str) -> Expression:
         """The rate at which an event fires, in any state."""
         if event not in self.events:

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import attrs
 
@@ -89,6 +89,11 @@ class Clock:
             attrs.evolve(old, start=tuple(map(change, old.start)), moves=moves, firings=firings, rules=rules), self.mode
         )
 
+    def __mul__(self, other: Any) -> NoReturn:
+        raise ModelError(f"{self} is one clock, and cannot be multiplied. Give each server a variable and an event.")
+
+    __rmul__ = __mul__
+
     def __repr__(self) -> str:
         return f"arrivals({self.process})" if self.mode == "always" else f"service({self.process}, {self.mode})"
 
@@ -109,7 +114,8 @@ def arrivals(process: Process, /) -> Clock:
 
 def _process(given: Any, function: str) -> Process:
     if not isinstance(given, Process):
-        raise ModelError(f"ev.{function} takes a distribution such as ev.erlang(2, 1.0), not {given!r}.")
+        cure = " Many stages come near a fixed time, and ev.slots gives one." * (plain_number(given) is not None)
+        raise ModelError(f"ev.{function} takes a distribution such as ev.erlang(2, 1.0), not {given!r}.{cure}")
     return given
 
 
@@ -168,7 +174,8 @@ def two_moment(mean: Any, scv: float) -> Process:
     mean, spread = as_expression(mean), plain_number(scv)
     if spread is None or not 1 / MAX_PHASES <= spread < math.inf:
         raise ModelError(
-            f"two_moment: scv is {scv!r}, but sets the number of phases: give a number of at least {1 / MAX_PHASES:g}."
+            f"two_moment: scv is {scv!r}, but sets the number of phases, so it must be a plain number (no parameter) "
+            f"of at least {1 / MAX_PHASES:g}."
         )
     if spread > 1:
         share = (1 + math.sqrt((spread - 1) / (spread + 1))) / 2

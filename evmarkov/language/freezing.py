@@ -38,13 +38,13 @@ def frozen(value: Any, done: dict[int, Any] | None = None) -> Any:
     for cell, original in zip(cells, value.__closure__ or ()):
         with contextlib.suppress(ValueError):  # a name that is not bound yet
             cell.cell_contents = frozen(original.cell_contents, done)
-    for name in namespace.keys() & set(_global_names(value.__code__)):
+    for name in namespace.keys() & set(global_names(value.__code__)):
         namespace[name] = frozen(namespace[name], done)
     return function
 
 
-def _global_names(code: types.CodeType) -> Iterator[str]:
+def global_names(code: types.CodeType) -> Iterator[str]:
     yield from code.co_names
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):
-            yield from _global_names(constant)
+            yield from global_names(constant)

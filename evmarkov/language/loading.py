@@ -23,6 +23,7 @@ from evmarkov.language.model import Model
 
 _loading = threading.RLock()  # loading changes sys.path and sys.modules for a moment
 _numbers = itertools.count()
+_SWITCHES = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 
 
 def load(path: str | os.PathLike[str], /, **settings: Any) -> Model:
@@ -46,7 +47,9 @@ def load_with(path: str | os.PathLike[str], settings: Mapping[str, Any], fallbac
         model = build(**arguments) if callable(build) else getattr(module, "model", None)
     if not isinstance(model, Model):
         problem = f"build returned {model!r}. End it with `return m`" if callable(build) else "there is no model"
-        raise ModelError(f"{place(str(file), None)}{problem}. A file defines build(...) -> Model, or `model`.")
+        raise ModelError(
+            f"{place(str(file), None)}{problem}. A file defines build(...) -> Model, or a variable named `model`."
+        )
     parameters = {name: value for name, value in settings.items() if name not in arguments}
     known = [*(_named(build) if callable(build) else ()), *model.parameter_values, *model._families]
     for name in parameters:
@@ -108,9 +111,13 @@ def _arguments(build: Callable[..., Any], settings: Mapping[str, Any], file: Pat
 
 
 def _structural(value: Any, accepted: inspect.Parameter) -> Any:
-    """NumPy values as Python's own, and 3.0 as 3 unless the argument is declared a float."""
+    """NumPy values as Python's own, words as switches where one is declared, and 3.0 as 3 unless a float is."""
     if is_list(value):
         return [_structural(entry, accepted) for entry in value]
+    if isinstance(value, str) and (isinstance(accepted.default, bool) or accepted.annotation in (bool, "bool")):
+        if value.lower() not in _SWITCHES:
+            raise UsageError(f"{accepted.name} is {value!r}, but build takes true or false for it.")
+        return _SWITCHES[value.lower()]
     number = plain_number(value)
     if not isinstance(number, float):
         return value if number is None else number

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import os
 import sys
 import sysconfig
@@ -11,6 +12,7 @@ from pathlib import Path
 _PACKAGE = str(Path(__file__).parent.parent)
 
 
+@functools.lru_cache(maxsize=1024)
 def is_users(filename: str) -> bool:
     if filename.startswith(os.path.join(_PACKAGE, "models", "")):
         return True

@@ -18,13 +18,14 @@ from evmarkov.language.expressions import (
     Expression,
     Parameter,
     Variable,
+    as_expression,
     is_list,
     node,
     plain_number,
     walk,
 )
 from evmarkov.language.locations import caller
-from evmarkov.language.tracing import Scope
+from evmarkov.language.tracing import ORDER, Scope
 
 _LARGEST_BOUND = 2**53
 
@@ -111,6 +112,8 @@ class Model:
             if isinstance(rate, Process):
                 raise ModelError(f"{rate} is not a rate. Write ev.service({rate}) or ev.arrivals({rate}).")
             rate = rate.mapped(scope.expression) if isinstance(rate, Clock) else scope.expression(rate)
+            if isinstance(rate, Expression) and rate.kind == "bool" and rate.args and _is_number(condition):
+                raise ModelError(f"its condition is the number `{condition}`, and its rate a condition. {ORDER}")
             event = Event(name, outcomes, scope.expression(condition, condition=True), rate, caller())
             _check_parts(event, self.time)
         self._events[name] = event
@@ -193,7 +196,7 @@ class Model:
         return name in self._variables or name in self._values or name in self._events
 
     def __repr__(self) -> str:
-        return f"<Model {self.name!r}: {len(self._variables)} variables, {len(self._events)} events>"
+        return f"<Model {self.name!r}, variables: {len(self._variables)}, events: {len(self._events)}>"
 
     def _repr_html_(self) -> str:
         from evmarkov.output.html import as_html
@@ -245,6 +248,10 @@ def _checked_name(name: object, what: str) -> str:
     return name
 
 
+def _is_number(part: Any) -> bool:
+    return (isinstance(part, Expression) or plain_number(part) is not None) and as_expression(part).kind != "bool"
+
+
 def _check_parts(event: Event, time: str) -> None:
     if isinstance(event.rate, Clock):
         if event.rate.process.discrete != (time == "discrete"):
@@ -271,6 +278,7 @@ def _whole(value: Any, what: str) -> int:
     number = plain_number(value)
     if number is None or not abs(number) <= _LARGEST_BOUND or number % 1:
         cure = " Make it an argument of build." if isinstance(value, Expression) else ""
+        cure += " Only the upper bound may be infinite; count the other way." * (number == -math.inf)
         raise ModelError(f"its {what} is {value!r}, but must be a whole number of at most 2**53.{cure}")
     return int(number)
 

@@ -51,6 +51,9 @@ def parse_value(text: str) -> Any:
     words = {"true": True, "false": False, "none": None, "inf": math.inf}
     if text.isidentifier():
         return words.get(text.lower(), text)
+    entries = [entry.strip() for entry in text.split(",")]
+    if any(map(str.isidentifier, entries)) and not set(text) & set("[(\"'"):
+        return [parse_value(entry) for entry in entries if entry]
     return _plain(_parse(text, {"inf": as_expression(math.inf)}), text)
 
 
@@ -63,6 +66,8 @@ def parse_values(text: str) -> list[Any]:
     numbers = [v for v in map(plain_number, parts) if v is not None and math.isfinite(v)]
     if len(parts) != 3 or len(numbers) != 3 or numbers[2] % 1 or numbers[2] < 1:
         raise UsageError(f"{text!r} is not a range. Write start:stop:count, as in 0:10:101, or a list, as in 1,2,5.")
+    if numbers[2] == 1 and numbers[0] != numbers[1]:
+        raise UsageError(f"In {text!r} the last number counts the points, and is not a step. Give at least 2.")
     if numbers[2] > MAX_POINTS:
         raise LimitError(f"{text!r} has more than {MAX_POINTS:,} points, the limit on points. Ask for fewer.")
     return [float(f"{v:.15g}") for v in np.linspace(numbers[0], numbers[1], int(numbers[2]))]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import operator
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,6 +12,7 @@ import attrs
 
 from evmarkov.errors import EvmarkovError
 from evmarkov.language.expressions import Arithmetic, Expression, apply, as_expression, make, plain_number
+from evmarkov.language.locations import is_users
 
 MAX_BRANCHES = 4096
 _MAX_FORKS = 250  # on one path: a loop on the state would never end
@@ -80,6 +82,16 @@ class Symbol(Arithmetic):
             bitwise: Any = {"and": operator.and_, "or": operator.or_, "not": operator.invert}[op]
             return bitwise(*map(self.path.decide, args))
         return Symbol(apply(op, *args), self.path)
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        """`isinstance` and `match` ask for this before they answer no."""
+        frame = sys._getframe(1)
+        while frame.f_code.co_filename == "<frozen abc>" and frame.f_back:
+            frame = frame.f_back
+        if is_users(frame.f_code.co_filename):
+            raise Untraceable(f"it tests the type of `{self.expression}`")
+        return Symbol
 
     def _value(self) -> Any:
         return self.path.decide(self.expression)

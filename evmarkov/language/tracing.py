@@ -20,6 +20,7 @@ from evmarkov.errors import ModelError, unknown_name
 from evmarkov.language.evaluation import evaluate, evaluate_all, undefined
 from evmarkov.language.events import Choice, Outcome
 from evmarkov.language.expressions import (
+    FALSE,
     TRUE,
     Expression,
     Parameter,
@@ -33,9 +34,13 @@ from evmarkov.language.expressions import (
 from evmarkov.language.freezing import frozen
 from evmarkov.language.functions import select
 from evmarkov.language.locations import origin, place
+from evmarkov.language.screening import habits
 from evmarkov.language.symbols import Fork, Path, Raised, Symbol, Untraceable, explore, unwrapped
 
+ORDER = "The order is: name, function, condition, rate."
+
 _SAMPLES = 12
+_ROUNDS = 500  # over the samples, for a function that has a source of random numbers in reach
 
 
 class State:
@@ -109,10 +114,12 @@ class Scope:
                 raise ModelError(f"`{result}` is a number, not a condition. Write a comparison, such as {result} > 0.")
             return result
         function = (lambda s: _truth(part(s))) if condition else part
+        self._require_repeatable(function, part)
         try:
             traced = self._adopted(_merged(self._explore(function, lambda v: as_expression(unwrapped(v)))))
-            self._compare(traced, function)
+            self._compare(traced, function, part)
         except Untraceable as reason:
+            self._require_repeatable(function, part, 3)
             fixed = frozen(part)
             traced = self._call(
                 (lambda s: _truth(fixed(s))) if condition else fixed, str(reason), condition or structural
@@ -123,11 +130,17 @@ class Scope:
         """An event's function: a dict, an `ev.choice`, or a function of the state that returns one of them."""
         if not callable(part):
             return tuple(self._listed(part))
+        weights = {v: math.sqrt(k + 2) for k, v in enumerate(self._variables())}
+
+        def digested(s: State) -> Expression:
+            return _digest(tuple(self._listed(part(s))), weights)
+
+        self._require_repeatable(digested, part)
         try:
             outcomes = tuple(_cases(self._explore(part, lambda v: list(self._listed(v))), TRUE))
-            weights = {v: math.sqrt(k + 2) for k, v in enumerate(self._variables())}
-            self._compare(_digest(outcomes, weights), lambda s: _digest(tuple(self._listed(part(s))), weights))
+            self._compare(_digest(outcomes, weights), digested, part)
         except Untraceable as reason:
+            self._require_repeatable(digested, part, 3)
             return self._called_outcomes(frozen(part), str(reason))
         return outcomes
 
@@ -147,9 +160,10 @@ class Scope:
                     yield attrs.evolve(outcome, probability=weight * outcome.probability)
             return
         if not isinstance(function, Mapping):
+            cure = "Put a list of (probability, update) in ev.choice." if isinstance(function, list) else ORDER
             raise ModelError(
                 f"An event's function gives the new values as a dict, as in {{x: x + 1}}, but this one is "
-                f"{unwrapped(function)!r}. The order is: name, function, condition, rate."
+                f"{unwrapped(function)!r}. {cure}"
             )
         variables = {v.name: v for v in self._variables()}
         update: dict[Variable, Expression] = {}
@@ -166,7 +180,7 @@ class Scope:
         def run(path: Path) -> Any:
             result = function(State({name: Symbol(leaf, path) for name, leaf in self.leaves.items()}))
             if result is None:
-                return Raised("the function returns None (is a `return` missing?)")
+                return Raised("the function returns None. It must `return` its result, and not change the state")
             if isinstance(result, Mapping) and any(isinstance(key, int | Symbol) for key in result):
                 raise ModelError('The keys of an update are names: write {"x": s.x + 1}, not {s.x: s.x + 1}.')
             return convert(result)
@@ -185,11 +199,31 @@ class Scope:
             column(v) if isinstance(v, Variable) else [self.values[v.name]] * _SAMPLES for v in self.leaves.values()
         ]
 
-    def _compare(self, traced: Expression, function: Callable[[State], Any]) -> None:
-        """Catch what a symbol cannot imitate, such as `isinstance(s.x, int)`."""
-        leaves, columns = tuple(self.leaves.values()), self._samples()
-        value, missing = evaluate_all([traced, undefined(traced)], dict(zip(leaves, map(np.array, columns))))
-        actual = np.array([Call(function, leaves, "")(*row) for row in zip(*columns)] or value, dtype=float)
+    def _sampled(self, function: Callable[[State], Any]) -> list[float]:
+        call = Call(function, tuple(self.leaves.values()), "")
+        return [call(*row) for row in zip(*self._samples())]
+
+    def _require_repeatable(self, function: Callable[[State], Any], source: Any, rounds: int = 0) -> None:
+        """A draw would be made once, and then be taken for the rule. `source` is the function as it was written."""
+        rounds = _ROUNDS if "chance" in habits(source) else rounds
+        first = self._sampled(function) if rounds else []
+        if not all(np.array_equal(first, self._sampled(function), equal_nan=True) for _ in range(rounds)):
+            raise ModelError(
+                "the function gives different results in the same state. It may not draw random numbers: list the "
+                "outcomes with ev.choice([(probability, update), ...]), and give a time as its rate or as a clock."
+            )
+
+    def _compare(self, traced: Expression, function: Callable[[State], Any], source: Any) -> None:
+        """Catch what a symbol cannot imitate."""
+        known, lacking = habits(source), undefined(traced)
+        if "identity" in known:
+            raise Untraceable("it uses `type`, or `is` on a number")
+        if "catching" in known and lacking is not FALSE:
+            raise Untraceable("it may catch an exception that a formula would not raise")
+        value, missing = evaluate_all(
+            [traced, lacking], dict(zip(self.leaves.values(), map(np.array, self._samples())))
+        )
+        actual = np.array(self._sampled(function) or value, dtype=float)
         if not np.all(np.where(missing, ~np.isfinite(actual), np.isclose(value, actual, rtol=1e-9, atol=1e-300))):
             raise Untraceable("it treats a symbol differently from a number")
 
@@ -250,7 +284,8 @@ def _merged(tree: Any) -> Expression:
     if tree.subject.kind == "bool":
         return make("where", tree.subject, _merged(tree.branches[True]), _merged(tree.branches[False]))
     first = min(tree.branches)
-    return select(tree.subject - first, *(_merged(tree.branches[k]) for k in sorted(tree.branches)))
+    entries = (substitute(_merged(tree.branches[k]), {tree.subject: k}) for k in sorted(tree.branches))
+    return select(tree.subject - first, *entries)
 
 
 def _cases(tree: Any, case: Expression) -> Iterator[Outcome]:

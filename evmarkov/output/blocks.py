@@ -84,12 +84,13 @@ def _points(result: Result) -> Iterator[Block]:
     )
     rows.append(["largest error", *[""] * (len(settings) - 1), *(error_text(max(e)) if e else "" for e in errors)])
     yield Grid(settings + names, rows, len(settings))
-    reasons = [
-        f"{name} at {', '.join(f'{s}={setting_text(v)}' for s, v in p.at.items())}: {e.status}: {e.reason.rstrip('.')}."
-        for p in result.points
-        for name, e in p.measures.items()
-        if e.reason
-    ]
+    reasons = []
+    for p in result.points:
+        at = ", ".join(f"{s}={setting_text(v)}" for s, v in p.at.items())
+        for status, reason in dict.fromkeys((e.status, e.reason) for e in p.measures.values() if e.reason):
+            alike = [name for name, e in p.measures.items() if e.reason == reason]
+            which = "Every measure" if 1 < len(alike) == len(p.measures) else ", ".join(alike)
+            reasons.append(f"{which} at {at}: {status}: {reason.rstrip('.')}.")
     if reasons:
         more = [f"... and {len(reasons) - _MOST_REASONS} more; the JSON has every reason."] * (
             len(reasons) > _MOST_REASONS
@@ -131,6 +132,7 @@ def _inspection(found: Inspection) -> Iterator[Block]:
     yield from _definition(found.definition)
     yield "\n".join(f"{topic}: {text}" for topic, text in found.findings.items())
     if found.splittings:
+        yield "A series at 0 in a parameter is fastest where the generator Q is triangular at that point:"
         yield "\n".join(f"{name}: {_splitting(name, splitting)}" for name, splitting in found.splittings.items())
 
 

@@ -31,7 +31,8 @@ _REFINEMENTS = 3
 class Absorption:
     """The states from which the target can still be reached, and the rates from them into it and out of its reach.
 
-    `rounding` is the relative error of the start, and `doubt` the probability in it that may be misplaced.
+    `rounding` is the relative error of the start, and `doubt` the probability in it that may be misplaced. Paths are
+    also followed as long as they can reach `edge`, the absorbing states of a truncation.
     """
 
     def __init__(
@@ -42,13 +43,16 @@ class Absorption:
         solver: Solver,
         rounding: float = 0,
         doubt: float = 0,
+        edge: Array | None = None,
     ) -> None:
         self.solver, self.rounding, self.doubt, self.discrete = solver, rounding + EPSILON, doubt, chain._table.discrete
         rates = scipy.sparse.csr_array(scipy.sparse.diags_array(1.0 * ~target) @ chain._operator.rates())
         rates.eliminate_zeros()
         initial = np.zeros(chain.size)
         initial[list(start)] = list(start.values())
-        seen, hopeful = reachable(rates, np.flatnonzero(initial)), reachable(rates.T.tocsr(), np.flatnonzero(target))
+        ends = target if edge is None else target | edge
+        seen, hopeful = reachable(rates, np.flatnonzero(initial)), reachable(rates.T.tocsr(), np.flatnonzero(ends))
+        hopeful &= target | ~ends
         self._chain, self._rows, self.hopeless = chain, np.flatnonzero(seen & hopeful & ~target), seen & ~hopeful
         self._leaving = rates[self._rows]
         self._within, self._start = self._leaving[:, self._rows], initial[self._rows]
@@ -111,6 +115,10 @@ class Absorption:
     def chance_of(self, states: Array) -> float:
         """The probability of ending in one of some hopeless states."""
         return float(self._initial[states].sum()) + self._total(self._leaving @ states)[1] if states.any() else 0.0
+
+    def accumulated(self, rate: Array) -> float:
+        """The mean integral of a function of the state that is not negative, until the outcome is settled."""
+        return self._total(rate[self._rows])[1] if rate[self._rows].any() else 0.0
 
     def measures(self, ignoring: Array | None = None) -> dict[str, Estimate]:
         """Hopeless states in `ignoring` are an artefact, and do not make the mean infinite."""

@@ -127,8 +127,9 @@ class Levels:
         rising, falling = self.drifts()
         if rising and rising >= falling * (1 - 1e-13):
             name = self.variable.name
+            cure = "Lower the load" if falling else "If it only counts events, use ev.throughput instead"
             raise AccuracyError(
                 f"The model is unstable, so there is no stationary distribution: at high levels {name} drifts up at "
-                f"the rate {rising:.10g} and down at {falling:.10g}. Lower the load, or give {name} an upper bound."
+                f"the rate {rising:.10g} and down at {falling:.10g}. {cure}, or give {name} an upper bound."
             )
         return rising, falling

@@ -19,7 +19,7 @@ from evmarkov.compiler.resources import count, report
 from evmarkov.compiler.table import Table
 from evmarkov.errors import AccuracyError, LimitError
 from evmarkov.language.evaluation import Array, evaluate
-from evmarkov.language.expressions import FALSE, Variable, make, total, walk
+from evmarkov.language.expressions import FALSE, Variable, substitute, walk
 from evmarkov.language.measures import mean
 
 MAX_TRUNCATION = 3_000_000  # states
@@ -124,6 +124,7 @@ def until_settled(
 def _named_levels(table: Table, variable: Variable) -> int:
     """The highest value at which the model starts, or which it names as a threshold."""
     formulas = [part for move in table.moves for part in (move.guard, move.rate)] + list(table.measures.values())
+    formulas = [substitute(formula, table.values) for formula in formulas]
     ranges = (found for part in walk(*formulas) if (found := as_range(part, {})) and found[0] is variable)
     named = [end for _, *ends in ranges for end in ends if end < 1e6]
     place = [v is variable for v in table.variables].index(True)
@@ -164,7 +165,7 @@ def _require_return(table: Table, found: Attempt) -> None:
             continue
         rows = np.flatnonzero(levels == max(np.count_nonzero(tail > 1e-6) - 1, 1))
         others = {w: space.evaluate(own.variable(w), rows) for w in table.variables}
-        drift = total(make("where", m.guard, m.rate * (m.update[v] - v), 0 * v) for m in table.moves if v in m.update)
+        drift = table.drift(v)
         for level in v.low + len(tail) * 4 ** np.arange(1, 13):
             outwards = np.broadcast_to(evaluate(drift, table.at(others | {v: level})), len(rows)) @ found.vector[rows]
             if outwards > 0:

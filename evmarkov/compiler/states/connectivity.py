@@ -15,9 +15,10 @@ from evmarkov.compiler.states.layout import Layout, along_the_flow, declared, mi
 from evmarkov.compiler.states.shifts import Shift
 from evmarkov.compiler.table import State
 from evmarkov.language.evaluation import evaluate
-from evmarkov.language.expressions import TRUE, Variable, all_of, any_of
+from evmarkov.language.expressions import TRUE, Variable, all_of, any_of, walk
 
 _LONGEST_WALK = 20_000
+_MOST_OPERATIONS = 200_000
 
 
 def fills_box(variables: Sequence[Variable], shifts: Sequence[Shift], start: State) -> bool:
@@ -63,7 +64,8 @@ def _leads(variables: Sequence[Variable], shifts: Sequence[Shift], start: State,
     place = {v: k for k, v in enumerate(variables)}
     seen = {start}
     frontier = [(0, start)]
-    for _ in range(_LONGEST_WALK):
+    size = sum(1 for _ in walk(*(shift.rest for shift in shifts)))
+    for _ in range(min(_LONGEST_WALK, _MOST_OPERATIONS // max(size, 1))):
         if goal in seen or not frontier:
             break
         _, state = heapq.heappop(frontier)
