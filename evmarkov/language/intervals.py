@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import functools
 import math
+import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -18,6 +19,11 @@ ANYTHING: Interval = (-math.inf, math.inf)
 
 def _hull(values: Sequence[float]) -> Interval:
     return ANYTHING if any(v != v for v in values) else (min(values), max(values))
+
+
+def _sum(*args: Interval) -> Interval:
+    """From left to right, as the kernels add. Python's own `sum` rounds differently from version 3.12 on."""
+    return _hull([functools.reduce(operator.add, ends, 0) for ends in zip(*args)])
 
 
 def _times(a: Interval, b: Interval) -> Interval:
@@ -110,7 +116,7 @@ def _greatest(*args: Interval) -> Interval:
 
 
 _RULES: dict[str, Any] = {
-    "add": lambda *args: _hull([sum(a[0] for a in args), sum(a[1] for a in args)]),
+    "add": _sum,
     "mul": lambda *args: functools.reduce(_times, args),
     "neg": lambda a: (-a[1], -a[0]),
     "div": _divide,
