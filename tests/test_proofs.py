@@ -20,6 +20,10 @@ def test_a_small_well_that_a_residual_hides():
     assert hostile.campaign([37])[1] == []
 
 
+def test_a_fit_to_exact_solves_still_has_its_rounding():
+    assert hostile.campaign([1012, 2243])[1] == []
+
+
 def assert_holds(result, name, exact, width, digits=0):
     """`digits` is how far the reference itself may be off."""
     assert result.measures[name].guarantee == "proven"

@@ -11,6 +11,7 @@ from __future__ import annotations
 import numpy as np
 
 from evmarkov.language.evaluation import Array
+from evmarkov.solvers.iteration import EPSILON
 
 _BUCKETS = 512
 _NOISE = 1e-14
@@ -50,7 +51,7 @@ class Interpolant:
             gains[j] = np.maximum(abs(without[0] @ means[others] - means[j]), astray * np.ptp(means, axis=0)) / missed
         left = np.maximum(left, _fit(angles[:, :-1], nodes[:-1], points)[1] / _MOST_GAIN)
         nearest = np.argsort(abs(points[:, None] - nodes), axis=1)[:, :_NEIGHBOURS]
-        inherited = np.sqrt(weights**2 @ np.array(self._errors) ** 2)
+        inherited = np.sqrt(weights**2 @ np.array(self._errors) ** 2) + 4 * EPSILON * abs(weights) @ abs(means)
         return weights, weights @ means, _SAFETY * left[:, None] * gains[nearest].max(axis=1) + inherited
 
 
