@@ -22,7 +22,6 @@ from evmarkov.compiler.resources import available_memory, count, report, require
 from evmarkov.language.evaluation import Array
 from evmarkov.language.expressions import Expression, Parameter, parameters_in, variables_in
 from evmarkov.solvers import vectors
-from evmarkov.solvers.auto import Auto
 from evmarkov.solvers.iteration import EPSILON
 
 _KEPT_BYTES = 5e8  # vectors are kept for a later expansion to start from, if they take no more
@@ -60,7 +59,6 @@ def taylor(
     local[0], envelope = centre.error, np.zeros(chain.size)
     exposure = 0.0
     if order and not centre.substitutes and chain.size > 1:
-        Auto()._expect(centre.problem, order)
         exposure = centre.mixing_time * sum(abs(w[1] * op.exit_rates()) @ centre.limit for w, op in changing)
     for n in range(order + 1):
         if n:
