@@ -11,11 +11,11 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from evmarkov.analyses.sampling import walk_kernels
 from evmarkov.compiler.algebra import bind, simplify
-from evmarkov.compiler.kernels import tape_kernels
-from evmarkov.compiler.kernels.cache import Kernel, compiled
+from evmarkov.compiler.kernels.cache import Kernel
 from evmarkov.compiler.kernels.emitter import Emitter, indented
-from evmarkov.compiler.kernels.tape import Tape, fits_tape
+from evmarkov.compiler.kernels.tape import Tape, fits_tape, tape_kernel
 from evmarkov.compiler.logic import never
 from evmarkov.compiler.table import Move, Table
 from evmarkov.language.evaluation import Array, evaluate_all
@@ -43,7 +43,7 @@ def stepper(table: Table, functions: Sequence[Expression], values: dict[Paramete
         return _interpreted(table, moves, flows, faulty, functions, values)
     if sum(1 for _ in walk(*roots)) > _LARGEST_GENERATED and fits_tape(*roots):
         return _taped(Tape(table.variables, roots, values), moves, flows, faulty, functions)
-    kernel = Kernel(_source(table, moves, flows, faulty, functions, list(values)), "walk")
+    kernel = Kernel(_source(table, moves, flows, faulty, functions, list(values)), "walk", exact=True)
     return functools.partial(kernel, np.array([*values.values()], float))
 
 
@@ -61,7 +61,7 @@ def _taped(
         used = spans[changed][2]
     by_move = np.array([spans[frozenset(move.update)] for move in moves], np.int64).reshape(-1, 3)
     model = (code, registers, *tape.updates(moves), np.array(tree), tape[faulty], shown)
-    return functools.partial(compiled(tape_kernels.walk), *model, by_move, np.concatenate(stale))
+    return functools.partial(tape_kernel(walk_kernels.walk), *model, by_move, np.concatenate(stale))
 
 
 def _source(

@@ -45,11 +45,14 @@ class Kernel:
     """A function that is compiled, or loaded from the cache, when it is first called.
 
     `source` holds it, and the functions that it calls, as plain Python. They divide by zero without raising, as
-    NumPy does. With `reorder`, sums may be taken in any order.
+    NumPy does. A product may be fused with a sum, and with `reorder`, sums may be taken in any order. An `exact`
+    kernel does neither: each operation is rounded once, in the order written.
     """
 
-    def __init__(self, source: str, name: str, *, reorder: bool = False) -> None:
-        self.source, self.name, self.reorder = source, name, reorder
+    def __init__(self, source: str, name: str, *, reorder: bool = False, exact: bool = False) -> None:
+        self.source = source
+        self.name = name
+        self.fastmath = "False" if exact else "{'contract', 'reassoc', 'nsz'}" if reorder else "{'contract'}"
 
     def __call__(self, *args: Any) -> Any:
         return self.specialised(*args)(*args)
@@ -60,7 +63,7 @@ class Kernel:
             (a.dtype, a.ndim, a.flags.c_contiguous, a.flags.writeable) if isinstance(a, np.ndarray) else type(a)
             for a in args
         )
-        key = (self.source, self.name, self.reorder, kinds)
+        key = (self.source, self.name, self.fastmath, kinds)
         if key not in _loaded:
             with _compiling:
                 _loaded[key] = _loaded.get(key) or self._load(args)
@@ -92,8 +95,7 @@ class Kernel:
         return function
 
     def _decorated(self) -> str:
-        fastmath = "{'contract', 'reassoc', 'nsz'}" if self.reorder else "{'contract'}"
-        options = f"nogil=True, error_model='numpy', fastmath={fastmath}"
+        options = f"nogil=True, error_model='numpy', fastmath={self.fastmath}"
         lines: list[str] = []
         for line in self.source.splitlines():
             if line.startswith("def ") and not (lines and lines[-1].startswith("@")):
@@ -121,14 +123,14 @@ class Kernel:
 
 
 @functools.cache
-def _module_text(module: types.ModuleType) -> str:
+def module_text(module: types.ModuleType) -> str:
     return Path(str(module.__file__)).read_text(encoding="utf-8")
 
 
 @functools.cache
 def compiled(function: Callable[..., Any], *, reorder: bool = False) -> Kernel:
     """The kernel for a function in one of the package's `*_kernels.py` files, which import nothing from it."""
-    return Kernel(_module_text(sys.modules[function.__module__]), function.__name__, reorder=reorder)
+    return Kernel(module_text(sys.modules[function.__module__]), function.__name__, reorder=reorder)
 
 
 def hint(text: str) -> Path:

@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
-from collections.abc import Iterable, Mapping, Sequence
+import re
+import sys
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from evmarkov.compiler.kernels import tape_kernels
+from evmarkov.compiler.kernels.cache import Kernel, module_text
 from evmarkov.compiler.table import Move
 from evmarkov.language.evaluation import Array
 from evmarkov.language.expressions import ZERO, Expression, Parameter, Variable, walk
@@ -21,6 +26,14 @@ def fits_tape(*roots: Expression) -> bool:
     """A register is a float, so whole numbers must be small enough to be exact in one."""
     whole = (end for node in walk(*roots) if node.kind == "int" for end in node.bounds)
     return not any("call" in root.uses for root in roots) and not any(_EXACT < abs(end) < math.inf for end in whole)
+
+
+@functools.cache
+def tape_kernel(function: Callable[..., Any]) -> Kernel:
+    """The kernel for a function that calls `tape_kernels.run`, whose text takes the place of the import."""
+    modules = dict.fromkeys([tape_kernels, sys.modules[function.__module__]])
+    text = re.sub(r"^from evmarkov.*", "", "\n".join(map(module_text, modules)), flags=re.MULTILINE)
+    return Kernel(text, function.__name__, exact=True)
 
 
 class Tape:

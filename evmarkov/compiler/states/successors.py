@@ -10,9 +10,9 @@ import numpy as np
 
 from evmarkov.compiler.algebra import simplify
 from evmarkov.compiler.kernels import tape_kernels
-from evmarkov.compiler.kernels.cache import Kernel, compiled
+from evmarkov.compiler.kernels.cache import Kernel
 from evmarkov.compiler.kernels.emitter import Emitter, compiles_quickly, indented
-from evmarkov.compiler.kernels.tape import Tape, fits_tape
+from evmarkov.compiler.kernels.tape import Tape, fits_tape, tape_kernel
 from evmarkov.compiler.states.keys import Packing
 from evmarkov.compiler.states.layout import smallest_type
 from evmarkov.compiler.table import Move
@@ -52,9 +52,10 @@ class CompiledSuccessors(Successors):
         super().__init__(moves, packing)
         roots = [e for move in self.moves.values() for e in (move.guard, *move.update.values())]
         taped = not compiles_quickly(*roots) and fits_tape(*roots)
-        self.kernel = (
-            self._taped(Tape(list(packing.fields), roots, {})) if taped else Kernel(self._source(), "successors")
-        )
+        if taped:
+            self.kernel = self._taped(Tape(list(packing.fields), roots, {}))
+        else:
+            self.kernel = Kernel(self._source(), "successors", exact=True)
 
     def __call__(self, keys: Array) -> tuple[Array, Array, Array]:
         room = len(keys) * len(self.moves) + 1
@@ -67,7 +68,7 @@ class CompiledSuccessors(Successors):
         guards = np.array([tape[move.guard] for move in self.moves.values()])
         fields = np.array([(f.word, f.shift, f.mask, f.axis.first, f.axis.sign) for f in self.packing.fields.values()])
         moves = (guards, *tape.updates(self.moves.values()), np.array(list(self.moves)))
-        return functools.partial(compiled(tape_kernels.successors), *tape.arrays(), *moves, fields)
+        return functools.partial(tape_kernel(tape_kernels.successors), *tape.arrays(), *moves, fields)
 
     def _source(self) -> str:
         emit = Emitter(())
