@@ -1,0 +1,72 @@
+"""Run the seeds FIRST to LAST - 1, and print the tally. The exit status is 1 if anything was wrong or crashed."""
+
+import argparse
+import concurrent.futures
+import functools
+import multiprocessing
+import os
+import sys
+
+# Before NumPy is imported: idle BLAS threads would spin against the other jobs.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+from .campaign import Plan, run_seed, shrunk
+from .choices import Chooser
+from .models import draw_model
+from .paths import PATHS
+from .questions import QUESTIONS
+from .tally import Tally, described
+from .verdicts import CRASH, REFUSED, WRONG
+
+_CHUNK = 20  # seeds that a job takes at a time: about two seconds
+
+
+def _arguments():
+    usual = Plan()
+    parser = argparse.ArgumentParser(prog="python -m tests.differential", description=__doc__)
+    parser.add_argument("first", type=int)
+    parser.add_argument("last", type=int, nargs="?", help="by default, only FIRST is run")
+    parser.add_argument("--jobs", type=int, default=1)
+    parser.add_argument("--everything", action="store_true", help="ask every question by every path")
+    parser.add_argument("--further", type=int, default=usual.further, help="questions for each model beyond solve")
+    parser.add_argument("--compiled", type=int, default=usual.compiled, help="percentage of kernels to really compile")
+    parser.add_argument("--question", action="append", default=[], choices=QUESTIONS, metavar="NAME")
+    parser.add_argument("--path", action="append", default=[], choices=PATHS, metavar="NAME")
+    parser.add_argument("--refusals", action="store_true", help="list, or shrink, refusals too")
+    parser.add_argument("--shrink", action="store_true", help="shrink the first failure of each seed to a small model")
+    parser.add_argument("--show", action="store_true", help="print the model of FIRST, and stop")
+    parser.add_argument("--seconds", action="store_true", help="add the processor time to the tally")
+    return parser.parse_args()
+
+
+def _results(run, seeds, jobs):
+    if jobs == 1:
+        yield from map(run, seeds)
+        return
+    with concurrent.futures.ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn")) as pool:
+        yield from pool.map(run, seeds, chunksize=_CHUNK)
+
+
+def main():
+    given = _arguments()
+    if given.show:
+        print(draw_model(Chooser.seeded(given.first)).source)
+        return 0
+    plan = Plan(given.further, given.compiled, given.everything, tuple(given.question), tuple(given.path))
+    seeds = range(given.first, given.first + 1 if given.last is None else given.last)
+    listed = (WRONG, CRASH, REFUSED) if given.refusals else (WRONG, CRASH)
+    tally = Tally()
+    for source, findings in _results(functools.partial(run_seed, plan=plan), seeds, given.jobs):
+        tally.add(source, findings)
+        failures = [finding for finding in findings if finding.outcome.verdict in listed]
+        for finding in failures:
+            print(described(finding), flush=True)
+        if given.shrink and failures:
+            print(shrunk(failures[0].seed, failures[0].outcome), flush=True)
+    if not given.shrink:
+        print(tally.as_markdown(seconds=given.seconds))
+    return 1 if tally.failures else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

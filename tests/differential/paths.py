@@ -1,0 +1,170 @@
+"""The ways to an answer, forced on small models. This is the only file here that knows evmarkov's private names.
+
+A path is a context manager that yields a list. The list is not empty afterwards if the path was really taken.
+"""
+
+import contextlib
+import functools
+import importlib
+import pkgutil
+import sys
+from unittest import mock
+
+import evmarkov as ev
+from evmarkov.compiler.kernels.cache import Kernel
+
+from .plain_kernels import as_plain_python
+
+
+@functools.cache
+def _holders(name, within):
+    """The modules that hold a name, whether they define it or import it."""
+    for found in pkgutil.walk_packages(ev.__path__, "evmarkov."):
+        if found.name.startswith(f"evmarkov.{within}"):
+            importlib.import_module(found.name)
+    modules = [module for key, module in sys.modules.items() if key.startswith(f"evmarkov.{within}")]
+    holders = [module for module in modules if name in vars(module)]
+    assert holders, f"No module in evmarkov.{within} has {name} any more, so a path cannot be forced."
+    return holders
+
+
+class _Forcing(contextlib.ExitStack):
+    def __init__(self):
+        super().__init__()
+        self.taken = []
+
+    def set(self, within, name, value):
+        for module in _holders(name, within):
+            self.enter_context(mock.patch.object(module, name, value))
+
+    def watch(self, within, name, counts=bool, instead=None):
+        """The path is taken if this function gives a value that `counts`."""
+        original = getattr(_holders(name, within)[0], name)
+
+        def watched(*args, **keywords):
+            value = original(*args, **keywords)
+            if counts(value):
+                self.taken.append(name)
+            return value if instead is None else instead
+
+        self.set(within, name, watched)
+
+    def watch_kernel(self, counts):
+        """The path is taken if a kernel runs that `counts`."""
+        original = Kernel.specialised
+
+        def specialised(kernel, *args):
+            if counts(kernel):
+                self.taken.append(kernel.name)
+            return original(kernel, *args)
+
+        self.enter_context(mock.patch.object(Kernel, "specialised", specialised))
+
+
+def _is_generated(kernel):
+    return "def pick(" in kernel.source  # the prelude of every generated text
+
+
+def _numpy(force):
+    force.taken.append("numpy")
+
+
+def _search(force, *, generated):
+    force.set("compiler.states.search", "SMALL", 0)
+    force.set("compiler.states.search", "_hint", lambda table: None)  # or the cache would remember the model as large
+    force.set("compiler.driver", "as_box", lambda *args: None)
+    if not generated:
+        force.set("compiler.states.successors", "compiles_quickly", lambda *roots: False)
+    force.watch_kernel(lambda kernel: kernel.name == "successors" and _is_generated(kernel) == generated)
+
+
+def _box(force):
+    force.set("compiler.driver", "_pays", lambda space: True)
+    force.watch_kernel(_is_generated)
+
+
+def _sparse(force):
+    for within in ("compiler.operators", "compiler.chain", "solvers"):
+        force.set(within, "SMALL", 0)
+    force.watch_kernel(lambda kernel: "def spread_marks(" in kernel.source)
+
+
+def _unlumped(force):
+    force.watch("compiler.states.symmetry", "_pays", instead=False)
+
+
+def _frontal(force):
+    force.set("solvers.gth", "DENSE", 0)
+    force.watch("solvers.gth", "FrontalFactors")
+
+
+def _without_elimination(force):
+    """Take away what only a small chain can afford: elimination, as a solver and as the reference."""
+
+    def plan(self, chain):
+        force.taken.append("plan")
+        return [ev.solvers.BiCGStab(max_sweeps=2000), ev.solvers.Gmres(max_sweeps=2000)], ""
+
+    force.enter_context(mock.patch.object(ev.solvers.Auto, "plan", plan))
+
+
+def _unchecked(force):
+    """A small chain's series is checked against a solve, and a large one's is not."""
+    force.set("analyses.series", "_CHECKED", 0)
+    force.taken.append("unchecked")
+
+
+def _loop(force, *, generated):
+    force.set("analyses.sampling", "_LARGEST_GENERATED", 10**9 if generated else 0)
+    force.watch_kernel(lambda kernel: _is_generated(kernel) == generated)
+
+
+def _interpreted_loop(force):
+    force.set("analyses.sampling", "_LARGEST_GENERATED", 0)
+    # What does not fit a tape is generated, so the loop that is meant for untraced functions is put in its place.
+    (stepping,) = _holders("_interpreted", "analyses.sampling")
+    original = stepping.stepper
+
+    def stepper(table, functions, values):
+        def interpreted(tape, *parts):
+            force.taken.append("interpreted")
+            return stepping._interpreted(table, *parts, values)
+
+        with mock.patch.object(stepping, "_taped", interpreted):
+            return original(table, functions, values)
+
+    force.set("analyses", "stepper", stepper)
+
+
+PATHS = {
+    "numpy": _numpy,
+    "generated search": functools.partial(_search, generated=True),
+    "tape search": functools.partial(_search, generated=False),
+    "box": _box,
+    "sparse kernels": _sparse,
+    "unlumped": _unlumped,
+    "frontal elimination": _frontal,
+    "without elimination": _without_elimination,
+    "series unchecked": _unchecked,
+    "generated loop": functools.partial(_loop, generated=True),
+    "tape loop": functools.partial(_loop, generated=False),
+    "interpreted loop": _interpreted_loop,
+}
+
+GENERATING = ("generated search", "box", "generated loop")
+
+
+@contextlib.contextmanager
+def forced(path, *, machine_code=True):
+    """Force a path. Without `machine_code`, generated kernels run as plain Python, which spares compiling them."""
+    with _Forcing() as force:
+        if not machine_code:
+            compiled = Kernel.specialised
+
+            def specialised(kernel, *args):
+                return as_plain_python(kernel.source, kernel.name) if _is_generated(kernel) else compiled(kernel, *args)
+
+            force.enter_context(mock.patch.object(Kernel, "specialised", specialised))
+        PATHS[path](force)
+        with ev.resources(threads=1):
+            yield force.taken
