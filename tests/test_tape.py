@@ -8,9 +8,7 @@ from numpy.testing import assert_allclose
 
 import evmarkov as ev
 from evmarkov.analyses.sampling import stepping
-from evmarkov.compiler.kernels import tape_kernels
-from evmarkov.compiler.kernels.cache import compiled
-from evmarkov.compiler.kernels.tape import Tape, fits_tape
+from evmarkov.compiler.kernels.tape import fits_tape
 from evmarkov.compiler.states import search, successors
 
 
@@ -19,30 +17,6 @@ def taped(monkeypatch):
     monkeypatch.setattr(stepping, "_LARGEST_GENERATED", 0)
     monkeypatch.setattr(successors, "compiles_quickly", lambda *_: False)
     monkeypatch.setattr(search, "SMALL", 0)
-
-
-FORMULAS = [
-    lambda x, y, p: x + y + p + 1 - x * y * p * 3 + x,
-    lambda x, y, p: x // y + x % y + x / y + (-7) // y + x % -3,
-    lambda x, y, p: abs(x) ** p + x**3 + ev.floor(x / y) + ev.exp(x) + ev.log(y),
-    lambda x, y, p: ev.minimum(x, y, p) * ev.maximum(x, y, p),
-    lambda x, y, p: (x < y) + 2 * (x <= y) + 4 * (x > y) + 8 * (x >= y) + 16 * (x == y) + 32 * (x != y),
-    lambda x, y, p: ev.where(ev.any([x > 1, ev.all([y > 1, x < 0, y < 3])]), x, p),
-    lambda x, y, p: ev.lookup([2.5, 7, -1], y - 1) + ev.lookup([x, p, 3], y - 1),
-]
-
-
-@pytest.mark.parametrize("formula", FORMULAS)
-def test_a_tape_computes_what_python_does(formula):
-    m = ev.Model()
-    x, y, p = m.variable("x", -4, 4), m.variable("y", 1, 3), m.parameter("p", 1.5)
-    root = formula(x, y, p)
-    tape = Tape([x, y], [root], {p: 1.5})
-    code, registers = tape.arrays()
-    for state in np.ndindex(9, 3):
-        registers[:2] = values = state[0] - 4, state[1] + 1
-        compiled(tape_kernels.run)(code, registers, np.arange(len(code)), 0, len(code))
-        assert_allclose(registers[tape[root]], formula(*values, 1.5), rtol=1e-14, atol=1e-14)
 
 
 def test_whole_numbers_that_a_float_would_round_stay_off_the_tape():

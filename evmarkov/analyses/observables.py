@@ -13,8 +13,21 @@ from evmarkov.compiler.states.spaces import Space
 from evmarkov.compiler.states.symmetry import orbit, symmetrised
 from evmarkov.compiler.table import State, Table
 from evmarkov.language import intervals
-from evmarkov.language.evaluation import Array, evaluate, evaluate_all, own_fault
-from evmarkov.language.expressions import ONE, STATISTICS, Expression, Parameter, node, total, variables_in, walk
+from evmarkov.language.evaluation import Array, evaluate, evaluate_all, explain_undefined, own_fault, undefined
+from evmarkov.language.expressions import (
+    FALSE,
+    ONE,
+    STATISTICS,
+    ZERO,
+    Expression,
+    Parameter,
+    image,
+    make,
+    node,
+    total,
+    variables_in,
+    walk,
+)
 from evmarkov.solvers.iteration import EPSILON
 
 Ranges = dict[Expression, intervals.Interval]
@@ -36,6 +49,7 @@ class Observables:
         found = walk(*self.measures.values(), stop=lambda n: n.op in STATISTICS)
         self.statistics = {n: self._formula(n) for n in found if n.op in STATISTICS}
         self.functions, self.leaves = list(self._leaves), list(self._leaves.values())
+        self._undefined = {measure: undefined(measure) for measure in self.measures.values()}
 
     def _formula(self, statistic: Expression) -> Expression:
         if statistic.op == "throughput":
@@ -43,7 +57,7 @@ class Observables:
         f = statistic.args[0]
         if statistic.op == "mean":
             return self._mean(f)
-        terms = separate(f)
+        terms = _separated(f)
         if len(terms) != 1 or "var" in next(iter(terms)).uses:
             return self._mean(f * f) - self._mean(f) ** 2
         ((factor, f),) = terms.items()
@@ -56,7 +70,7 @@ class Observables:
         return spread if factor is ONE else factor**2 * spread
 
     def _mean(self, f: Expression) -> Expression:
-        return total(self._leaf(a * b) if "var" in a.uses else a * self._leaf(b) for a, b in separate(f).items())
+        return total(self._leaf(a * b) if "var" in a.uses else a * self._leaf(b) for a, b in _separated(f).items())
 
     def _leaf(self, f: Expression) -> Expression:
         f = symmetrised(simplify(f), self.table.groups)
@@ -122,6 +136,8 @@ class Observables:
     ) -> Estimate:
         error = max(ranges[measure][1] - value, value - ranges[measure][0], 0.0)
         if math.isfinite(value) and math.isfinite(error):
+            if self._undefined[measure] is not FALSE and evaluate(self._undefined[measure], known):
+                return missing("undefined", explain_undefined(measure, known))  # a comparison or a table hid that
             return Estimate(value, error, guarantee)
         parts = [p for n in walk(measure, stop=lambda n: n.op in STATISTICS) for p in (n, self.statistics.get(n))]
         for part in walk(*(p for p in parts if p is not None), stop=lambda n: n.op in STATISTICS):
@@ -133,13 +149,24 @@ class Observables:
         return missing("failed", "no bound on its error could be found")
 
 
+def _separated(f: Expression) -> dict[Expression, Expression]:
+    """As `separate`, for a function that has a value in every state that the chain reaches.
+
+    A factor such as 1 / p may have none all the same, if it comes out of a branch that no state takes.
+    """
+    terms = separate(f)
+    if not {"var", "where"} <= f.uses:
+        return terms
+    return {a if "var" in a.uses else make("where", undefined(a), ZERO, a): b for a, b in terms.items()}
+
+
 def _enclose(roots: list[Expression], ranges: Ranges) -> list[intervals.Interval]:
     """Add to `ranges` an interval for each node, rounded outwards."""
     for part in walk(*roots, stop=ranges.__contains__):
         if part not in ranges:
             below = [ranges[a] for a in part.args]
-            low, high = intervals.image(part.op, part.value, below)
-            if part.op in ("add", "mul", "div", "pow", "exp", "log"):
+            low, high = image(part, below)
+            if part.op in ("add", "mul", "div", "pow", "sqrt", "exp", "log"):
                 sizes = (
                     [sum(abs(b[k]) for b in below) for k in (0, 1)]
                     if len(below) > 2 and part.op == "add"

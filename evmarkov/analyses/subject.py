@@ -13,7 +13,7 @@ import numpy as np
 
 from evmarkov.compiler.chain import Chain
 from evmarkov.compiler.driver import as_box, build, compile
-from evmarkov.compiler.faults import measure_faults, no_value
+from evmarkov.compiler.faults import measure_faults, no_value, ties
 from evmarkov.compiler.lowering import lower
 from evmarkov.compiler.resources import available_memory
 from evmarkov.compiler.states.symmetry import lumped, lumped_volume
@@ -94,6 +94,7 @@ class Subject:
             raise UsageError(f"{what} is `{condition}`, but takes a condition on the state, not on measures.")
         fault = no_value(what, condition, TRUE)
         self.table = attrs.evolve(self.table, faults=(*self.table.faults, fault))
+        self.table = attrs.evolve(self.table, ties=(*self.table.ties, *ties(what, condition, TRUE)))
         if self.chain is not None:
             attrs.evolve(self.table, faults=(fault,)).check(self.chain._space.find)
         return condition

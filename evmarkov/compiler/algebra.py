@@ -1,14 +1,15 @@
-"""Rewrite expressions: simplify within bounds, and separate what depends on parameters from what does not."""
+"""Simplify expressions within bounds, and separate what depends on parameters from what does not."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from fractions import Fraction
 from typing import Any
 
 from evmarkov.language import intervals
+from evmarkov.language.evaluation import undefined
 from evmarkov.language.expressions import (
-    COMPARISONS,
     FALSE,
     ONE,
     TRUE,
@@ -17,20 +18,22 @@ from evmarkov.language.expressions import (
     Parameter,
     Variable,
     all_of,
-    any_of,
     as_expression,
     constant,
+    image,
     make,
     rebuild,
     substitute,
     total,
     walk,
 )
+from evmarkov.language.operations import COMPARISONS
 
 Bounds = Mapping[Any, tuple[float, float]]
 Terms = dict[Expression, Expression]
 
 _MOST_TERMS = 200
+_MIRRORED = {"lt": "gt", "le": "ge", "gt": "lt", "ge": "le", "eq": "eq", "ne": "ne"}
 
 
 def _ranges(root: Expression, bounds: Bounds) -> dict[Expression, intervals.Interval]:
@@ -39,7 +42,7 @@ def _ranges(root: Expression, bounds: Bounds) -> dict[Expression, intervals.Inte
         return {node: node.bounds for node in walk(root)}
     ranges: dict[Any, intervals.Interval] = {}
     for node in walk(root):
-        ranges[node] = bounds.get(node) or intervals.image(node.op, node.value, [ranges[a] for a in node.args])
+        ranges[node] = bounds.get(node) or image(node, [ranges[a] for a in node.args])
     return ranges
 
 
@@ -48,11 +51,14 @@ def range_within(root: Expression, bounds: Bounds) -> intervals.Interval:
 
 
 def simplify(root: Expression, bounds: Bounds | None = None) -> Expression:
-    """An expression equal to `root` wherever that is defined, with the variables in their ranges or within `bounds`."""
+    """An expression equal to `root` wherever that is defined, with the variables in their ranges or within `bounds`.
+
+    Equal means to the last bit: only whole numbers are regrouped.
+    """
     done: dict[Expression, Expression] = {}
     ranges = _ranges(root, bounds or {})
     for node, (low, high) in ranges.items():
-        if low == high and (node.kind != "real" or low == 0):
+        if low == high and math.isfinite(low):
             done[node] = constant(low, node.kind)
             continue
         result = rebuild(node, [done[a] for a in _deciding(node, ranges)])
@@ -80,7 +86,7 @@ def bind(root: Expression, values: Mapping[Parameter, float]) -> Expression:
 
 
 def linear(root: Expression) -> tuple[dict[Expression, float], Expression]:
-    """A sum as a coefficient for each of its terms, and a constant."""
+    """A sum of whole numbers as a coefficient for each of its terms, and a constant."""
     coefficients: dict[Expression, float] = {}
     offset: float = 0
     pending: list[tuple[Expression, float]] = [(root, 1)]
@@ -105,16 +111,21 @@ def as_range(condition: Expression, bounds: Bounds) -> tuple[Variable, float, fl
     """(variable, low, high) if the condition says no more than low <= variable <= high."""
     if condition.op not in COMPARISONS:
         return None
-    coefficients, offset = linear(condition.args[0] - condition.args[1])
-    if len(coefficients) != 1 or not math.isfinite(offset.value):
+    left, right = condition.args
+    op = condition.op
+    if left.kind == "real":
+        left, right, op = right, left, _MIRRORED[op]
+    if left.kind == "real" or (right.kind == "real" and (right.op != "const" or not math.isfinite(right.value))):
+        return None  # arithmetic on reals rounds, so its terms cannot change sides
+    difference = left if right.kind == "real" else left - right
+    coefficients, offset = linear(difference)
+    if len(coefficients) != 1 or difference.kind == "real":
         return None
     ((variable, factor),) = coefficients.items()
     if not isinstance(variable, Variable) or abs(factor) != 1:
         return None
-    pivot = -offset.value * factor
-    op = (
-        condition.op if factor > 0 else {"lt": "gt", "le": "ge", "gt": "lt", "ge": "le"}.get(condition.op, condition.op)
-    )
+    pivot = ((Fraction(right.value) if right.kind == "real" else 0) - offset.value) * factor
+    op = op if factor > 0 else _MIRRORED[op]
     low, high = bounds.get(variable, variable.bounds)
     if op == "ne":
         return (variable, low + 1, high) if pivot == low else (variable, low, high - 1) if pivot == high else None
@@ -164,11 +175,8 @@ def _separated(node: Expression, done: Mapping[Expression, Terms]) -> Terms:
         return _collected([pair for terms in parts for pair in terms.items()])
     if op == "neg":
         return {factor: -coefficient for factor, coefficient in parts[0].items()}
-    if op == "where" and "param" not in node.args[0].uses:
-        factors = dict.fromkeys([*parts[1], *parts[2]])
-        return {f: make("where", node.args[0], parts[1].get(f, ZERO), parts[2].get(f, ZERO)) for f in factors}
-    if op == "where" and not parts[2].keys() - {ONE} and parts[2].get(ONE, ZERO) is ZERO:
-        return {make("where", node.args[0], f, ZERO): k for f, k in parts[1].items()}
+    if op == "where":
+        return _separated_branches(node, parts[1], parts[2])
     if op == "div" and len(parts[1]) == 1:
         ((below, divisor),) = parts[1].items()
         return {(f if below is ONE else f / below): (k if divisor is ONE else k / divisor) for f, k in parts[0].items()}
@@ -182,48 +190,29 @@ def _separated(node: Expression, done: Mapping[Expression, Terms]) -> Terms:
     return {node: ONE}
 
 
+def _separated_branches(node: Expression, then: Terms, otherwise: Terms) -> Terms:
+    """What leaves a `where` loses its guard. So only what has a value in every state may."""
+    condition = node.args[0]
+    factors = dict.fromkeys([*then, *otherwise])
+    if any("var" in factor.uses for factor in factors):
+        return {node: ONE}
+    if "param" not in condition.uses:
+        return {f: make("where", condition, then.get(f, ZERO), otherwise.get(f, ZERO)) for f in factors}
+    if "var" not in condition.uses and node.args[2] is ZERO and all(map(_is_total, then.values())):
+        return {make("where", condition, f, ZERO): k for f, k in then.items()}
+    return {node: ONE}
+
+
+def _is_total(e: Expression) -> bool:
+    finite = e.kind != "real" or all(map(math.isfinite, e.bounds))
+    return finite and simplify(undefined(e)) is FALSE
+
+
 def _collected(pairs: list[tuple[Expression, Expression]]) -> Terms:
     grouped: dict[Expression, list[Expression]] = {}
     for factor, coefficient in pairs:
         grouped.setdefault(factor, []).append(coefficient)
     return {factor: total(coefficients) for factor, coefficients in grouped.items()}
-
-
-def possibly(condition: Expression) -> Expression:
-    """A condition without parameters that holds wherever this one does for some values of them."""
-    holds: dict[Expression, Expression] = {}
-    fails: dict[Expression, Expression] = {}
-    for node in walk(condition, stop=lambda n: "param" not in n.uses or n.op not in ("and", "or", "not", "where")):
-        args = node.args
-        if "param" not in node.uses:
-            holds[node], fails[node] = node, ~node
-        elif node.op == "not":
-            holds[node], fails[node] = fails[args[0]], holds[args[0]]
-        elif node.op == "and":
-            holds[node], fails[node] = all_of(holds[a] for a in args), any_of(fails[a] for a in args)
-        elif node.op == "or":
-            holds[node], fails[node] = any_of(holds[a] for a in args), all_of(fails[a] for a in args)
-        elif node.op == "where":
-            holds[node], fails[node] = (
-                (holds[args[0]] & side[args[1]]) | (fails[args[0]] & side[args[2]]) for side in (holds, fails)
-            )
-        else:
-            holds[node] = fails[node] = TRUE
-    return holds[condition]
-
-
-def support(rate: Expression, values: Mapping[Parameter, float]) -> Expression:
-    """The condition, free of parameters, that a rate is not zero for all their values."""
-    cases = []
-    for factor, coefficient in separate(rate).items():
-        nonzero = TRUE
-        if {"var", "param"} <= factor.uses:  # tangled: try the actual values, and others that are nothing special
-            others = {p: 1.0137 * v + 0.0213 * math.sqrt(k + 2) for k, (p, v) in enumerate(values.items())}
-            nonzero = (bind(factor, values) != 0) | (bind(factor, others) != 0)
-            if factor.op == "where" and factor.args[0].kind == "bool" and factor.args[2] is ZERO:
-                nonzero = possibly(factor.args[0])
-        cases.append(nonzero & (coefficient if coefficient.kind == "bool" else coefficient != 0))
-    return simplify(any_of(cases))
 
 
 def affine_parts(root: Expression, parameter: Parameter) -> tuple[Expression, Expression] | None:

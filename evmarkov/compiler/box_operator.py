@@ -38,7 +38,7 @@ class BoxKernels:
     def get(self, name: str, *options: str) -> Kernel:
         if (name, *options) not in self._kernels:
             source = getattr(box_sources, f"{name}_source")(*self._model, *options)
-            self._kernels[name, *options] = Kernel(source, name)
+            self._kernels[name, *options] = Kernel(source, name, exact=box_sources.needs_exact(self._model[1]))
         return self._kernels[name, *options]
 
 

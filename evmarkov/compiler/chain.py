@@ -14,6 +14,7 @@ from evmarkov.compiler import graphs
 from evmarkov.compiler.algebra import affine_parts, bind, simplify
 from evmarkov.compiler.box_operator import BoxKernels, BoxOperator
 from evmarkov.compiler.kernels.cache import SMALL
+from evmarkov.compiler.lowering import lower
 from evmarkov.compiler.matrices import checked_rates, with_diagonal
 from evmarkov.compiler.moments import Moments
 from evmarkov.compiler.operators import Operator, Side, SparseOperator
@@ -22,8 +23,9 @@ from evmarkov.compiler.states import connectivity
 from evmarkov.compiler.states.layout import Layout, along_the_flow, drift
 from evmarkov.compiler.states.shifts import Shift
 from evmarkov.compiler.states.spaces import Box, Edges, Listed, Space
-from evmarkov.compiler.states.symmetry import orbit_sizes
+from evmarkov.compiler.states.symmetry import lumped, orbit_sizes
 from evmarkov.compiler.table import Table
+from evmarkov.compiler.ties import rounding_notes
 from evmarkov.errors import ModelError, UsageError
 from evmarkov.language.evaluation import Array
 from evmarkov.language.expressions import FALSE, Expression, Parameter
@@ -119,13 +121,27 @@ class Chain:
         return np.split(order, np.searchsorted(self._labels[order], np.arange(self._labels.max() + 1)))[1:]
 
     def with_parameters(self, /, **values: Any) -> Chain:
-        """The same states and kernels with other parameter values."""
+        """The same states and kernels with other parameter values.
+
+        Where the states were found for the old value of a threshold in a rate, and the new one needs others, they are
+        found again.
+        """
         self._require_events()
         model = self._model.with_parameters(**values)
         changed = {p: model.parameter_values.get(p.name, value) for p, value in self._table.values.items()}
         table = self._table.with_values(changed)
-        table.check(self._space.find)
+        if not table.thresholds:
+            table.check(self._space.find)
+        elif any(table.witnesses(table.dormant + table.faults, self._space.find)):
+            return self._compiled_again(model)
         return Chain(table, self._space, model, self._stored)
+
+    def _compiled_again(self, model: Model) -> Chain:
+        from evmarkov.compiler.driver import build
+
+        table = lower(model)
+        varying = [p for p, value in table.values.items() if value != self._table.values[p]]
+        return build(lumped(table, varying) if self._table.groups else table, model)
 
     def embed(self, condition: Any, /) -> Chain:
         """The chain watched only while the condition holds. Its stationary distribution is the conditional one."""
@@ -153,6 +169,10 @@ class Chain:
                 "Pass the model instead of the compiled chain, so that the states are found from there."
             )
         return dict(zip(numbers, start.values()))
+
+    def _notes(self) -> tuple[str, ...]:
+        """What a reader of any result on this chain should know."""
+        return rounding_notes(self._table, self._space)
 
     def _with_table(self, table: Table) -> Chain:
         """The same states and moves, under a table that differs in something else."""

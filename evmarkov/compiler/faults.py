@@ -8,11 +8,21 @@ import textwrap
 
 from evmarkov.compiler.algebra import simplify
 from evmarkov.compiler.table import Fault, Values
-from evmarkov.language.evaluation import evaluate, explain_undefined, fractional, undefined
+from evmarkov.language.evaluation import evaluate, evaluate_all, explain_undefined, undefined
 from evmarkov.language.events import Event
-from evmarkov.language.expressions import ZERO, Expression, Variable, make, parameters_in, total, walk
+from evmarkov.language.expressions import TRUE, ZERO, Expression, Variable, make, parameters_in, total, walk
+from evmarkov.language.operations import OPERATIONS, fractional
+from evmarkov.language.rounding import decided_by_rounding, inexact_steps
 
 _SUM_TOLERANCE = 1e-9
+
+
+class Dormant(Fault):
+    """No fault of the model, but of its states: they were found for other values of the parameters."""
+
+
+class Tie(Fault):
+    """No fault, but worth a note: rounding decides a comparison."""
 
 
 def _subject(event: Event) -> str:
@@ -49,7 +59,7 @@ def number_faults(subject: str, part: Expression, where: Expression, most: float
 def event_faults(event: Event) -> list[Fault]:
     """Faults of the condition and of the probabilities of an `ev.choice`."""
     subject, enabled = _subject(event), event.condition
-    faults = [no_value(f"{subject}: its condition", enabled, make("and"))]
+    faults = [no_value(f"{subject}: its condition", enabled, TRUE)]
     for outcome in event.outcomes:
         faults.append(no_value(f"{subject}: its function", outcome.case, enabled))
         faults.append(no_value(f"{subject}: its function", outcome.probability, enabled & outcome.case))
@@ -91,7 +101,41 @@ def update_words(event: Event, variable: Variable, value: Expression, values: Va
     )
 
 
+def dormant(event: Event, condition: Expression) -> Dormant:
+    return Dormant(condition, functools.partial(_awake, _subject(event)))
+
+
+def _awake(subject: str, values: Values, state: str) -> str:
+    return f"{subject} can now happen in the state {state}, where it could not when the states were found."
+
+
+def ties(subject: str, part: Expression, where: Expression) -> list[Fault]:
+    """One for each comparison, floor, // or % in a formula that rounding may decide."""
+    return [
+        Tie(where & decided_by_rounding(step), functools.partial(_tie_words, subject, step))
+        for step in inexact_steps(part)
+    ]
+
+
+def event_ties(event: Event) -> list[Fault]:
+    found = ties(_subject(event), event.condition, TRUE)
+    parts = [event.rate] if isinstance(event.rate, Expression) else []
+    for outcome in event.outcomes:
+        parts += [outcome.case, outcome.probability, *outcome.update.values()]
+    return found + [tie for part in parts for tie in ties(_subject(event), part, event.condition)]
+
+
+def _tie_words(subject: str, step: Expression, values: Values, state: str) -> str:
+    result, *args = (value.item() for value in evaluate_all([step, *step.args], values))
+    text = OPERATIONS[step.op].text
+    computed = f"{text}({args[0]!r})" if len(args) == 1 else f"{args[0]!r} {text} {args[1]!r}"
+    return (
+        f"{subject}: rounding decides `{textwrap.shorten(str(step), 80, placeholder=' ...')}` in the state {state}. "
+        f"As in Python, {computed} is {result!r}. To settle it, scale the formula to whole numbers."
+    )
+
+
 def measure_faults(name: str, measure: Expression) -> list[Fault]:
     """A formula under a mean must have a value in every state. One that is the same in all is judged as a result."""
     inner = [part.args[0] for part in walk(measure) if part.op in ("mean", "variance") and "var" in part.args[0].uses]
-    return [no_value(f"measure {name!r}", part, make("and")) for part in inner]
+    return [no_value(f"measure {name!r}", part, TRUE) for part in inner]

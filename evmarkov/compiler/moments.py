@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from evmarkov.compiler.algebra import bind
-from evmarkov.compiler.kernels.box_sources import moments_source
+from evmarkov.compiler.kernels.box_sources import moments_source, needs_exact
 from evmarkov.compiler.kernels.cache import Kernel
 from evmarkov.compiler.kernels.emitter import compiles_quickly
 from evmarkov.compiler.kernels.parallel import shared
@@ -64,4 +64,5 @@ class Moments:
 @functools.lru_cache(maxsize=64)
 def _kernel(layout: Layout, functions: tuple[Expression, ...]) -> tuple[Kernel, list[Parameter]]:
     parameters = parameters_in(*functions)
-    return Kernel(moments_source(layout, functions, parameters), "moments", reorder=True), parameters
+    source = moments_source(layout, functions, parameters)
+    return Kernel(source, "moments", reorder=True, exact=needs_exact([], functions)), parameters

@@ -5,6 +5,8 @@ from __future__ import annotations
 import functools
 from collections.abc import Mapping, Sequence
 
+import attrs
+
 from evmarkov.compiler.algebra import simplify
 from evmarkov.compiler.logic import never
 from evmarkov.compiler.table import Fault, Move, Values
@@ -23,7 +25,8 @@ def compose(stages: Sequence[Stage]) -> tuple[list[Move], list[Fault]]:
         for path, fault in ((path, fault) for fault in faults for path in paths):
             condition = path.guard & substitute(fault.condition, path.update)
             if not never(condition):
-                found.append(Fault(condition, functools.partial(_words, fault, path.update)))
+                words = functools.partial(_words, fault, path.update)
+                found.append(attrs.evolve(fault, condition=condition, words=words))
         paths = [joined for path in paths for move in moves if (joined := _then(path, move)) is not None]
         if len(paths) > MAX_COMBINATIONS:
             raise LimitError(

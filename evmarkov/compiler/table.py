@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NoReturn
 
 import attrs
@@ -70,6 +70,14 @@ class Table:
     edge: Expression = FALSE  # where a truncation blocks a move
     frequencies: Mapping[str, Expression] = attrs.Factory(dict)  # for events whose moves have been altered
     groups: tuple[tuple[Variable, ...], ...] = ()  # interchangeable variables, whose values are kept sorted
+    thresholds: frozenset[Parameter] = frozenset()  # parameters that decide in which states a move can happen
+    dormant: tuple[Fault, ...] = ()  # where a move that those rule out at their present values would happen
+    ties: tuple[Fault, ...] = ()  # where rounding decides a comparison in an event, which deserves a note
+
+    @property
+    def pinned(self) -> frozenset[Parameter]:
+        """The parameters for whose present values alone the states are found."""
+        return self.thresholds if self.dormant else frozenset()
 
     @property
     def unbounded(self) -> list[Variable]:
@@ -136,10 +144,20 @@ class Table:
 
     def check(self, find: Callable[[Expression], State | None]) -> None:
         """Raise for the first fault for which `find` has a state."""
-        for fault in self.faults:
+        for fault, state in self.witnesses(self.faults, find):
+            self.fail(fault, state)
+
+    def witnesses(
+        self, faults: Iterable[Fault], find: Callable[[Expression], State | None]
+    ) -> Iterator[tuple[Fault, State]]:
+        """Each of these faults for which `find` has a state, with that state."""
+        for fault in faults:
             condition = bind(fault.condition, self.values)
             if condition is not FALSE and (state := find(condition)) is not None:
-                self.fail(fault, state)
+                yield fault, state
+
+    def explain(self, fault: Fault, state: State) -> str:
+        return fault.words(self.at(dict(zip(self.variables, state))), self.describe(state))
 
     def fail(self, fault: Fault, state: State) -> NoReturn:
-        raise ModelError(fault.words(self.at(dict(zip(self.variables, state))), self.describe(state)))
+        raise ModelError(self.explain(fault, state))

@@ -9,6 +9,7 @@ import attrs
 
 from evmarkov.compiler.algebra import bind, simplify
 from evmarkov.compiler.table import Fault, Table, Values
+from evmarkov.language.evaluation import undefined
 from evmarkov.language.expressions import (
     FALSE,
     ONE,
@@ -26,9 +27,12 @@ def stopped(table: Table, condition: Expression) -> Table:
     """Nothing happens once the condition holds, and so nothing can be at fault there."""
     going = ~bind(condition, table.values)
     moves = (attrs.evolve(move, guard=simplify(move.guard & going)) for move in table.moves)
-    faults = tuple(attrs.evolve(fault, condition=fault.condition & going) for fault in table.faults)
+    unstopped = going | undefined(condition)
     return attrs.evolve(
-        table, moves=tuple(move for move in moves if move.guard is not FALSE), faults=faults, measures={}
+        table,
+        moves=tuple(move for move in moves if move.guard is not FALSE),
+        faults=tuple(attrs.evolve(fault, condition=fault.condition & unstopped) for fault in table.faults),
+        measures={},
     )
 
 
@@ -59,6 +63,9 @@ def truncated(table: Table, caps: Mapping[Variable, int], *, absorbing: bool = F
     def within(e: Expression) -> Expression:
         return substitute(e, bounded)
 
+    def moved(faults: tuple[Fault, ...]) -> tuple[Fault, ...]:
+        return tuple(Fault(within(f.condition), functools.partial(_words, f, bounded)) for f in faults)
+
     past = [any_of(within(m.update[v]) > cap for v, cap in caps.items() if v in m.update) for m in table.moves]
     edge = simplify(any_of(within(move.guard) & over for move, over in zip(table.moves, past)))
     moves = tuple(
@@ -75,7 +82,9 @@ def truncated(table: Table, caps: Mapping[Variable, int], *, absorbing: bool = F
         variables=tuple(bounded.get(v, v) for v in table.variables),
         moves=moves,
         measures={name: within(measure) for name, measure in table.measures.items()},
-        faults=tuple(Fault(within(f.condition), functools.partial(_words, f, bounded)) for f in table.faults),
+        faults=moved(table.faults),
+        dormant=moved(table.dormant),
+        ties=moved(table.ties),
         edge=edge,
         frequencies={event: within(table.frequency(event)) for event in table.events},
     )

@@ -4,23 +4,31 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from evmarkov.language.expressions import COMPARISONS, FALSE, TRUE, Expression, all_of, any_of, make, walk
+from evmarkov.language.expressions import (
+    FALSE,
+    STATISTICS,
+    TRUE,
+    Expression,
+    all_of,
+    any_of,
+    as_expression,
+    is_rounded_whole,
+    make,
+    walk,
+)
+from evmarkov.language.operations import COMPARISONS, OPERATIONS, operation
 
 Array = NDArray[Any]
 
-_UFUNCS: dict[str, Callable[..., Any]] = {
-    "add": np.add, "mul": np.multiply, "neg": np.negative, "div": np.true_divide, "floordiv": np.floor_divide,
-    "mod": np.mod, "pow": np.power, "abs": np.abs, "exp": np.exp, "log": np.log, "min": np.minimum,
-    "max": np.maximum, "and": np.logical_and, "or": np.logical_or, "not": np.logical_not, "lt": np.less,
-    "le": np.less_equal, "gt": np.greater, "ge": np.greater_equal, "eq": np.equal, "ne": np.not_equal,
-}  # fmt: skip
 _TYPES = {"bool": np.bool_, "int": np.int64, "real": np.float64}
+_EXACT = 2**53  # whole numbers up to this are exact as reals
+_CLOSE = 1e-13  # a few hundred roundings
 
 
 def evaluate(root: Expression, values: Mapping[Any, Any]) -> Array:
@@ -46,32 +54,38 @@ def operate(node: Expression, args: list[Array]) -> Any:
     op = node.op
     if op == "const":
         return node.value
-    if op == "where":
-        return np.where(*args)
-    if op == "floor":
-        return np.floor(args[0]) if node.args[0].kind == "real" else args[0]
-    if op == "lookup":
-        return np.take(np.asarray(node.value), args[0].astype(np.int64), mode="clip")
-    if op == "call":
-        return np.vectorize(node.value, otypes=[float])(*args)
     if op == "fail":
         return False
-    if op not in COMPARISONS:
-        args = [np.asarray(a).astype(_TYPES[node.kind], copy=False) for a in args]
-    return _UFUNCS[op](*args) if len(args) == 1 else functools.reduce(_UFUNCS[op], args)
+    if op == "call":
+        return np.vectorize(node.value, otypes=[float])(*args)
+    row = operation(op, node.operands)
+    args = [np.asarray(a).astype(_TYPES[kind], copy=False) for a, kind in zip(args, operand_kinds(node))]
+    if op == "lookup":
+        return row.array(node.value, *args)
+    return functools.reduce(row.array, args) if row.folds else row.array(*args)
+
+
+def operand_kinds(node: Expression) -> list[str]:
+    """The kind that each argument is converted to before the operation."""
+    if node.op == "where":
+        return ["bool", node.operands, node.operands]
+    return [node.operands] * len(node.args)
 
 
 def undefined(root: Expression) -> Expression:
     """The condition under which evaluating `root` divides by zero, leaves a table or the like.
 
-    `where`, `&` and `|` guard their other arguments, as `if`, `and` and `or` do in Python.
+    `where`, `&` and `|` guard their other arguments, as `if`, `and` and `or` do in Python. What stands beneath a mean
+    of the state is left out, since that is judged state by state.
     """
     done: dict[Expression, Expression] = {}
-    for node in walk(root):
-        below = [done[a] for a in node.args]
-        if node.op == "where":
+    for node in walk(root, stop=_is_mean_of_state):
+        below = [] if _is_mean_of_state(node) else [done[a] for a in node.args]
+        if all(b is FALSE for b in below):
+            done[node] = own_fault(node)
+        elif node.op == "where":
             done[node] = below[0] | make("where", node.args[0], below[1], below[2])
-        elif node.op in ("and", "or") and any(b is not FALSE for b in below):
+        elif node.op in ("and", "or"):
             undecided = (b | (a if node.op == "and" else ~a) for a, b in zip(node.args, below))
             done[node] = any_of(below) & all_of(undecided)
         else:
@@ -79,25 +93,56 @@ def undefined(root: Expression) -> Expression:
     return done[root]
 
 
+def _is_mean_of_state(node: Expression) -> bool:
+    return node.op in STATISTICS and any("var" in a.uses for a in node.args)
+
+
 def own_fault(node: Expression) -> Expression:
     """The condition under which this node's own operation has no value."""
-    op, args = node.op, node.args
-    if op in ("div", "floordiv", "mod"):
-        return args[1] == 0
-    if op == "log":
-        return args[0] <= 0
-    if op == "pow":
-        return ((args[0] == 0) & (args[1] < 0)) | ((args[0] < 0) & fractional(args[1]))
-    if op == "lookup":
-        missing = [args[0] == k for k, entry in enumerate(node.value) if math.isnan(entry)]
-        return (args[0] < 0) | (args[0] >= len(node.value)) | fractional(args[0]) | any_of(missing)
-    if op == "call":
+    if node.op == "call":
         return node != node  # a function that raises gives NaN
-    return TRUE if op == "fail" or (op == "const" and math.isnan(node.value)) else FALSE
+    if node.op not in OPERATIONS:
+        return TRUE if node.op == "fail" or (node.op == "const" and math.isnan(node.value)) else FALSE
+    faults = [_not_a_number(node), _too_large(node)]
+    if (fault := OPERATIONS[node.op].fault) is not None:
+        faults.append(as_expression(fault(node.value, *node.args) if node.op == "lookup" else fault(*node.args)))
+    return any_of(faults)
 
 
-def fractional(e: Expression) -> Expression:
-    return make("floor", e) != e if e.kind == "real" else FALSE
+def _not_a_number(node: Expression) -> Expression:
+    """Where infinities cancel, as in exp(n) / exp(n) for a large n. A comparison would hide that."""
+    if node.kind != "real" or node.op not in ("add", "mul", "div", "floordiv", "mod"):
+        return FALSE
+    if node.op == "add" and not _takes_both_infinities(node):
+        return FALSE
+    return node != node if any(map(_may_be_infinite, node.args)) else FALSE
+
+
+def _takes_both_infinities(node: Expression) -> bool:
+    return any(a.bounds[0] == -math.inf for a in node.args) and any(a.bounds[1] == math.inf for a in node.args)
+
+
+def _may_be_infinite(e: Expression) -> bool:
+    """Parameters and variables are finite, and it takes a power or an exponential to overflow with them."""
+
+    def finite(n: Expression) -> bool:
+        return n.kind != "real" or n.op in STATISTICS or all(map(math.isfinite, n.bounds))
+
+    def overflows(n: Expression) -> bool:
+        return n.op in ("const", "lookup", "exp") or (n.op == "pow" and n.args[1].op != "const")
+
+    return any(overflows(n) for n in walk(e, stop=finite) if not finite(n))
+
+
+def _too_large(node: Expression) -> Expression:
+    """Where Python's exact whole numbers would decide, but ours have been rounded."""
+    if node.op == "mod" and is_rounded_whole(node.args[0]):
+        return abs(node.args[0]) > _EXACT
+    if node.op in COMPARISONS and any(map(is_rounded_whole, node.args)):
+        a, b = node.args
+        if min(max(map(abs, side.bounds)) for side in (a, b)) > _EXACT:
+            return (abs(a) > _EXACT) & (abs(b) > _EXACT) & (abs(a - b) <= _CLOSE * abs(a))
+    return FALSE
 
 
 def explain_undefined(root: Expression, values: Mapping[Any, Any]) -> str:
@@ -118,4 +163,8 @@ def explain_undefined(root: Expression, values: Mapping[Any, Any]) -> str:
         return str(node.value)
     if node.op == "lookup" and given[0] not in range(len(node.value)):
         return f"`{node}` asks for entry {given[0]} of a table with entries 0..{len(node.value) - 1}"
-    return f"`{node}` " + ("divides by zero" if node.op in ("div", "floordiv", "mod") else "is not a number")
+    if node.op in ("div", "floordiv", "mod") and given[1] == 0:
+        return f"`{node}` divides by zero"
+    if evaluate(_too_large(node), values):
+        return f"`{node}` needs whole numbers beyond 2**53, which are not exact"
+    return f"`{node}` is not a number"

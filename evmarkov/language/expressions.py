@@ -6,79 +6,42 @@ code that means "the same expression" says `is`, or uses a dict or a set.
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 import numbers
 import threading
 import weakref
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import Any, NamedTuple, NoReturn, Self
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
 from evmarkov.errors import ModelError
 from evmarkov.language import intervals
+from evmarkov.language.arithmetic import Arithmetic, NumPyOperand
+from evmarkov.language.operations import COMPARISONS, FOLDS, OPERATIONS, Kind, operation
 from evmarkov.language.printing import show
 
 MAX_DEPTH = 5000
-LARGEST_INTEGER = 2**62
+LARGEST_INTEGER = 2**62  # so that the sum of two still fits in 64 bits
 
-COMPARISONS = frozenset({"lt", "le", "gt", "ge", "eq", "ne"})
-ASSOCIATIVE = frozenset({"add", "mul", "and", "or", "min", "max"})
 STATISTICS = frozenset({"mean", "variance", "throughput"})
-_ALWAYS_REAL = frozenset({"param", "div", "exp", "log", "call"}) | STATISTICS
+
+_KINDS: dict[type, Kind] = {bool: "bool", int: "int", float: "real"}
+_OPPOSITES = {"lt": "ge", "ge": "lt", "le": "gt", "gt": "le", "eq": "ne", "ne": "eq"}
 
 
-class Arithmetic:
-    """Python's operators, each forwarded to `_apply` under the name of its node."""
-
-    __slots__ = ()
-    __array_ufunc__ = None  # a NumPy number on the left defers to these methods
-
-    def _apply(self, op: str, *operands: Any) -> Self:
-        raise NotImplementedError
-
-    # fmt: off
-    def __add__(self, other: Any) -> Self: return self._apply("add", self, other)
-    def __radd__(self, other: Any) -> Self: return self._apply("add", other, self)
-    def __sub__(self, other: Any) -> Self: return self._apply("sub", self, other)
-    def __rsub__(self, other: Any) -> Self: return self._apply("sub", other, self)
-    def __mul__(self, other: Any) -> Self: return self._apply("mul", self, other)
-    def __rmul__(self, other: Any) -> Self: return self._apply("mul", other, self)
-    def __truediv__(self, other: Any) -> Self: return self._apply("div", self, other)
-    def __rtruediv__(self, other: Any) -> Self: return self._apply("div", other, self)
-    def __floordiv__(self, other: Any) -> Self: return self._apply("floordiv", self, other)
-    def __rfloordiv__(self, other: Any) -> Self: return self._apply("floordiv", other, self)
-    def __mod__(self, other: Any) -> Self: return self._apply("mod", self, other)
-    def __rmod__(self, other: Any) -> Self: return self._apply("mod", other, self)
-    def __pow__(self, other: Any) -> Self: return self._apply("pow", self, other)
-    def __rpow__(self, other: Any) -> Self: return self._apply("pow", other, self)
-    def __and__(self, other: Any) -> Self: return self._apply("and", self, other)
-    def __rand__(self, other: Any) -> Self: return self._apply("and", other, self)
-    def __or__(self, other: Any) -> Self: return self._apply("or", self, other)
-    def __ror__(self, other: Any) -> Self: return self._apply("or", other, self)
-    def __lt__(self, other: Any) -> Self: return self._apply("lt", self, other)
-    def __le__(self, other: Any) -> Self: return self._apply("le", self, other)
-    def __gt__(self, other: Any) -> Self: return self._apply("gt", self, other)
-    def __ge__(self, other: Any) -> Self: return self._apply("ge", self, other)
-    def __eq__(self, other: Any) -> Self: return self._apply("eq", self, other)  # type: ignore[override]
-    def __ne__(self, other: Any) -> Self: return self._apply("ne", self, other)  # type: ignore[override]
-    def __neg__(self) -> Self: return self._apply("neg", self)
-    def __pos__(self) -> Self: return self
-    def __abs__(self) -> Self: return self._apply("abs", self)
-    def __invert__(self) -> Self: return self._apply("not", self)
-    # fmt: on
-
-
-class Expression(Arithmetic):
+class Expression(NumPyOperand):
     """A formula in variables and parameters, or in means of such formulas. Operators build it."""
 
-    __slots__ = ("__weakref__", "args", "bounds", "depth", "kind", "op", "serial", "uses", "value")
+    __slots__ = ("__weakref__", "args", "bounds", "depth", "kind", "op", "operands", "serial", "uses", "value")
 
-    op: str
+    op: str  # a row of `OPERATIONS`, a statistic, or a leaf: "const", "var", "param", "call" or "fail"
     args: tuple[Expression, ...]
     value: Any  # what a leaf or a lookup holds
-    kind: str  # "bool", "int" or "real"
+    kind: Kind
+    operands: Kind  # the kind that the arguments are converted to, but for the condition of a `where`
     bounds: intervals.Interval
     uses: frozenset[str]  # the operations in this tree; a statistic hides the "var" beneath it
     depth: int
@@ -87,7 +50,7 @@ class Expression(Arithmetic):
     __hash__ = object.__hash__
 
     def _apply(self, op: str, *operands: Any) -> Any:
-        if not all(isinstance(v, Expression | numbers.Real | np.bool_) for v in operands):
+        if not all(isinstance(v, Expression) or plain_number(v) is not None for v in operands):
             if op in ("eq", "ne") and not any(isinstance(v, Arithmetic) for v in operands[1:]):
                 raise ModelError(f"`{self}` is a number and cannot be compared with {operands[1]!r}. Use a number.")
             return NotImplemented
@@ -157,8 +120,7 @@ def node(op: str, args: tuple[Expression, ...] = (), value: Any = None) -> Any:
         return known
     made = object.__new__({"var": Variable, "param": Parameter}.get(op, Expression))
     made.op, made.args, made.value, made.serial = op, args, value, next(_serials)
-    made.bounds = intervals.image(op, value, [a.bounds for a in args])
-    made.kind = _kind(made)
+    _classify(made)
     made.uses = frozenset({op}).union(*{a.uses for a in args}) - ({"var"} if op in STATISTICS else set())
     made.depth = 1 + max((a.depth for a in args), default=0)
     if made.depth > MAX_DEPTH:
@@ -170,25 +132,72 @@ def node(op: str, args: tuple[Expression, ...] = (), value: Any = None) -> Any:
         return _interned.setdefault(key, made)
 
 
-def _kind(made: Expression) -> str:
-    op, args = made.op, made.args
-    if op in ("const", "lookup"):
-        return {bool: "bool", int: "int", float: "real"}[type(made.value[0] if op == "lookup" else made.value)]
-    if op in COMPARISONS or op in ("and", "or", "not", "fail"):  # "fail" takes the kind of what stands beside it
-        return "bool"
-    if op == "where":
-        args = args[1:]
-        if all(a.kind == "bool" for a in args):
-            return "bool"
-    if op in _ALWAYS_REAL or (op != "floor" and any(a.kind == "real" for a in args)):
-        return "real"
-    if op == "pow" and args[1].bounds[0] < 0:
-        return "real"
-    # Whole numbers that might overflow 64 bits are computed as reals. An unbounded variable stays far below that.
-    unbounded = sum(a.bounds[1] == math.inf or a.bounds[0] == -math.inf for a in args)
-    if op not in ("pow", "floor") and unbounded and (op != "mul" or unbounded == 1):
-        return "int"
-    return "int" if op == "var" or max(map(abs, made.bounds)) <= LARGEST_INTEGER else "real"
+def _classify(made: Expression) -> None:
+    """Set a new node's kinds and bounds."""
+    made.operands, made.kind = _kinds(made)
+    made.bounds = image(made, [a.bounds for a in made.args])
+    if made.kind == "int" and made.args and _may_overflow(made):
+        made.operands = made.kind = "real"
+        made.bounds = image(made, [a.bounds for a in made.args])
+
+
+def _kinds(made: Expression) -> tuple[Kind, Kind]:
+    """The kinds of its operands and of its result, as Python would have them."""
+    op = made.op
+    if op == "const":
+        return _KINDS[type(made.value)], _KINDS[type(made.value)]
+    if op == "var":
+        return "int", "int"
+    if op == "fail":  # the least kind, so that a `where` has that of its other side
+        return "bool", "bool"
+    if op not in OPERATIONS:
+        return "real", "real"
+    row = OPERATIONS[op]
+    given = {a.kind for a in (made.args[1:] if op == "where" else made.args)}
+    if row.takes == "conditions" or (op == "where" and given == {"bool"}):
+        return "bool", "bool"
+    negative_power = op == "pow" and made.args[1].bounds[0] < 0
+    operands: Kind = "real" if row.takes == "reals" or "real" in given or negative_power else "int"
+    if op == "lookup":
+        return operands, _KINDS[type(made.value[0])]
+    return operands, row.gives or operands
+
+
+def _may_overflow(made: Expression) -> bool:
+    """Whether a whole number might not fit in 64 bits. An unbounded variable does, but its square may not."""
+    unbounded = sum(math.isinf(a.bounds[0]) or math.isinf(a.bounds[1]) for a in made.args)
+    if unbounded and made.op not in ("pow", "floor") and (made.op != "mul" or unbounded == 1):
+        return False
+    return max(-made.bounds[0], made.bounds[1]) > LARGEST_INTEGER
+
+
+def image(e: Expression, ranges: Sequence[intervals.Interval]) -> intervals.Interval:
+    """An interval that holds every value of a node where it is defined, given one for each of its arguments."""
+    if e.op not in OPERATIONS:
+        return _leaf_image(e, ranges)
+    row = operation(e.op, e.operands)
+    if e.operands == "real":
+        ranges = [intervals.as_real(a) for a in ranges]
+    if e.op == "lookup":
+        return row.interval(e.value, *ranges)
+    return functools.reduce(row.interval, ranges) if row.folds else row.interval(*ranges)
+
+
+def _leaf_image(e: Expression, ranges: Sequence[intervals.Interval]) -> intervals.Interval:
+    match e.op:
+        case "const":
+            return intervals.hull([e.value + 0])
+        case "var":
+            return e.value.low, e.value.high
+        case "fail":
+            return 0, 0
+        case "mean":
+            return ranges[0]
+        case "variance":
+            return intervals.variance(ranges[0])
+        case "throughput":
+            return 0, math.inf
+    return intervals.ANYTHING
 
 
 def _unflatten(rows: list[tuple[str, list[int], Any]]) -> Expression:
@@ -234,57 +243,82 @@ def apply(op: str, *operands: Any) -> Expression:
                 f"`{arg}` is a number, not a condition, and & | ~ ev.all ev.any ev.where take conditions only. "
                 "Put each comparison in brackets, as in (x > 0) & (y > 1); for 'is not zero' write x != 0."
             )
-    if op in ("mod", "floordiv") and _overflows(args[0]):
+    if op in ("mod", "floordiv") and is_rounded_whole(args[0]) and math.isfinite(max(map(abs, args[0].bounds))):
         raise ModelError(
             f"`{args[0]}` can exceed 2**62, beyond which // and % are not exact. Reduce its factors first."
         )
     return make("add", args[0], make("neg", args[1])) if op == "sub" else make(op, *args)
 
 
-def _overflows(e: Expression) -> bool:
-    whole = all(n.kind != "real" for n in walk(e) if not n.args or n.op in ("lookup", "div", "exp", "log"))
-    return e.kind == "real" and whole and LARGEST_INTEGER < max(map(abs, e.bounds)) < math.inf
+def is_rounded_whole(e: Expression) -> bool:
+    """Whether Python would compute a whole number, for which we take a real since it may exceed 2**62."""
+    if e.kind != "real" or max(-e.bounds[0], e.bounds[1]) <= LARGEST_INTEGER:
+        return False
+    reals = [n for n in walk(e, stop=lambda n: n.kind != "real" or n.op == "floor") if n.kind == "real"]
+    whole = all(n.op in OPERATIONS and n.op != "lookup" and OPERATIONS[n.op].takes == "numbers" for n in reals)
+    return whole and any(n.op in ("add", "mul", "pow") for n in reals)
 
 
 def make(op: str, *args: Expression, value: Any = None) -> Expression:
-    """Build a node, flattening sums and the like, and folding what is constant."""
-    if op in ASSOCIATIVE:
-        args = tuple(b for a in args for b in (a.args if a.op == op else (a,)))
-        neutral = {"add": ZERO, "mul": ONE, "and": TRUE, "or": FALSE}.get(op)
-        args = tuple(a for a in args if a is not neutral)
-        if op in ("and", "or"):
-            args = tuple(dict.fromkeys(args))
-            args = next(((a,) for a in args if a.op == "const"), args)
-        if not args and neutral is not None:
-            return neutral
+    """Build a node, flattening sums and the like, and folding what is constant. No value changes by a single bit."""
+    if op in FOLDS:
+        args = _flattened(op, args)
         if len(args) == 1:
             return args[0]
-    elif op == "where":
-        condition, a, b = args
-        if condition.op == "const" or a is b:
-            return a if condition is TRUE else b
-        if a.kind == b.kind == "bool" and b.op == "const":
-            return make("or", make("not", condition), a) if b.value else make("and", condition, a)
-        if a.kind == b.kind == "bool" and a.op == "const":
-            return make("or", condition, b) if a.value else make("and", make("not", condition), b)
+    elif op == "where" and (shorter := _without_where(*args)) is not None:
+        return shorter
     elif op in COMPARISONS and {a.kind == "real" for a in args} == {True, False}:
         if any(a.op == "const" and math.isinf(a.value) for a in args):  # a whole number is finite, even if unbounded
             args = tuple(a if a.kind == "real" else ZERO for a in args)
+    elif op == "floor" and args[0].kind != "real":
+        return args[0]
     elif op in ("neg", "not") and args[0].op == op:
         return args[0].args[0]
     elif op == "not" and args[0].op in COMPARISONS:
-        opposite = {"lt": "ge", "ge": "lt", "le": "gt", "gt": "le", "eq": "ne", "ne": "eq"}[args[0].op]
-        return node(opposite, args[0].args)
+        return node(_OPPOSITES[args[0].op], args[0].args)
     made = node(op, args, value)
-    return _folded(made) if args and all(a.op == "const" for a in args) else made
+    return _folded(made) if op in OPERATIONS and all(a.op == "const" for a in args) else made
+
+
+def _flattened(op: str, args: tuple[Expression, ...]) -> tuple[Expression, ...]:
+    """The arguments of a fold, with those of like folds among them, and without the ones that change nothing."""
+    neutral = {"add": ZERO, "mul": ONE, "and": TRUE, "or": FALSE}.get(op)
+    args = tuple(a for a in args if a is not neutral)
+    if op in ("add", "mul") and any(a.kind == "real" for a in args):
+        # Reals round, so that a + (b + c) is not (a + b) + c. Only the latter is a fold from the left.
+        first = args[0]
+        return (*first.args, *args[1:]) if first.op == op and first.kind == "real" else args
+    args = tuple(b for a in args for b in (a.args if a.op == op else (a,)))
+    if op in ("and", "or"):
+        deciding = FALSE if op == "and" else TRUE
+        args = (deciding,) if any(a is deciding for a in args) else tuple(dict.fromkeys(args))
+    return args if args or neutral is None else (neutral,)
+
+
+def _without_where(condition: Expression, a: Expression, b: Expression) -> Expression | None:
+    if condition.op == "const" or a is b:
+        return a if condition is TRUE else b
+    if a.kind == b.kind == "bool" and b.op == "const":
+        return make("or", make("not", condition), a) if b.value else make("and", condition, a)
+    if a.kind == b.kind == "bool" and a.op == "const":
+        return make("or", condition, b) if a.value else make("and", make("not", condition), b)
+    return None
 
 
 def _folded(made: Expression) -> Expression:
-    low, high = made.bounds
-    off_table = made.op == "lookup" and made.args[0].value not in range(len(made.value))
-    if low != high or off_table or (made.op in ("div", "mod", "floordiv") and made.args[1].value == 0):
-        return made  # undefined: kept, so that the error can show it
-    return constant(low, made.kind)
+    """The constant that Python computes. What has no value is kept, so that an error can show it."""
+    row, given = OPERATIONS[made.op], [a.value for a in made.args]
+    if made.kind == "real" and made.op in ("mul", "pow"):  # Python would go on for ever with 9 ** 9 ** 9
+        given = [float(value) for value in given]
+    if made.op == "lookup":
+        given.insert(0, made.value)
+    try:
+        result = functools.reduce(row.number, given) if row.folds else row.number(*given)
+    except (ArithmeticError, IndexError, ValueError):
+        return made
+    if isinstance(result, complex):
+        return made
+    return as_expression(result if made.kind != "int" else int(result))
 
 
 def constant(value: float, kind: str) -> Expression:

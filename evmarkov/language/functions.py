@@ -10,7 +10,8 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from evmarkov.errors import ModelError
-from evmarkov.language.expressions import Arithmetic, Expression, apply, as_expression, make, node
+from evmarkov.language.arithmetic import Arithmetic
+from evmarkov.language.expressions import Expression, apply, as_expression, make, node
 from evmarkov.language.symbols import Symbol, unwrapped
 
 
@@ -19,7 +20,7 @@ def _lifted(build: Callable[..., Expression], operands: Sequence[Any]) -> Any:
     built = build(*(as_expression(unwrapped(v)) for v in operands))
     for operand in operands:
         if isinstance(operand, Symbol):
-            return Symbol(built, operand.path)
+            return operand.path.symbol(built)
     plain = built.op == "const" and not builtins.any(isinstance(v, Expression) for v in operands)
     return built.value if plain else built
 
@@ -79,7 +80,7 @@ def log(value: Any, /) -> Any:
 
 def sqrt(value: Any, /) -> Any:
     """The square root."""
-    return _operation("pow", value, 0.5)
+    return _operation("sqrt", value)
 
 
 def lookup(table: Iterable[Any], index: Any, /) -> Any:
@@ -96,6 +97,9 @@ def select(index: Expression, *entries: Expression) -> Expression:
         found = make("lookup", index, value=tuple(values))
         return found != 0 if builtins.all(entry.kind == "bool" for entry in entries) else found
     chosen = node("fail", value=f"`{index}` is outside a table with entries 0..{len(entries) - 1}")
+    if index.kind != "real" and 0 <= index.bounds[0] <= index.bounds[1] < len(entries):
+        *others, chosen = entries[: int(index.bounds[1]) + 1]
+        entries = tuple(others)
     for k in reversed(range(len(entries))):
         chosen = make("where", index == k, entries[k], chosen)
     return chosen

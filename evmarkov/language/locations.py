@@ -10,14 +10,20 @@ import traceback
 from pathlib import Path
 
 _PACKAGE = str(Path(__file__).parent.parent)
+_MODELS = os.path.join(_PACKAGE, "models", "")
+
+
+def is_ours(filename: str) -> bool:
+    """Whether a file is part of the package. The shipped models count as a user's."""
+    return filename.startswith(os.path.join(_PACKAGE, "")) and not filename.startswith(_MODELS)
 
 
 @functools.lru_cache(maxsize=1024)
 def is_users(filename: str) -> bool:
-    if filename.startswith(os.path.join(_PACKAGE, "models", "")):
+    if filename.startswith(_MODELS):
         return True
     libraries = (os.path.join(sysconfig.get_path(name), "") for name in ("stdlib", "purelib"))
-    return not filename.startswith((os.path.join(_PACKAGE, ""), "<frozen", *libraries))
+    return not is_ours(filename) and not filename.startswith(("<frozen", *libraries))
 
 
 def place(filename: str, line: int | None) -> str:

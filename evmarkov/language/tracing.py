@@ -1,7 +1,8 @@
 """Turn the parts of an event, in whichever form they were written, into expressions.
 
-A plain function is traced down every branch, and the result is compared with the function itself in a sample of
-states. A function that cannot be traced becomes a "call" node, which is evaluated state by state.
+A plain function is traced down every branch, and its code is read for what a symbol would not notice. As a second line
+of defence, the formula is compared with the function in some states. A function that cannot be traced becomes a "call"
+node, which is evaluated state by state.
 """
 
 from __future__ import annotations
@@ -9,18 +10,18 @@ from __future__ import annotations
 import functools
 import math
 import random
-import unicodedata
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import attrs
 import numpy as np
 
 from evmarkov.errors import ModelError, unknown_name
-from evmarkov.language.evaluation import evaluate, evaluate_all, undefined
+from evmarkov.language.calls import Call, State, recording, was_read
+from evmarkov.language.evaluation import evaluate_all, undefined
 from evmarkov.language.events import Choice, Outcome
 from evmarkov.language.expressions import (
-    FALSE,
+    ONE,
     TRUE,
     Expression,
     Parameter,
@@ -33,70 +34,38 @@ from evmarkov.language.expressions import (
 )
 from evmarkov.language.freezing import frozen
 from evmarkov.language.functions import select
-from evmarkov.language.locations import origin, place
-from evmarkov.language.screening import habits
-from evmarkov.language.symbols import Fork, Path, Raised, Symbol, Untraceable, explore, unwrapped
+from evmarkov.language.rounding import beneath_steps
+from evmarkov.language.screening import DRAWS, Habit, WithoutDraws, habits
+from evmarkov.language.symbols import Findings, Fork, Path, Raised, Symbol, Untraceable, explore, unwrapped
 
 ORDER = "The order is: name, function, condition, rate."
 
 _SAMPLES = 12
 _ROUNDS = 500  # over the samples, for a function that has a source of random numbers in reach
+_ROUNDS_UNTRACED = 3  # enough to see a counter or a clock
+
+Function = Callable[[State], Any]
 
 
-class State:
-    """What a function of the state receives: `s.x1` and `s["x1"]` give a variable or a parameter."""
+class _Written:
+    """A function as the user wrote it, and copies of it to run."""
 
-    def __init__(self, values: Mapping[str, Any]) -> None:
-        self.__dict__.update(values)
+    def __init__(self, function: Function) -> None:
+        self.function = function
+        self.habits = habits(function)
+        self.read: set[str] = set()  # the names that it has read in any trial
+        self.findings = Findings()
 
-    def __getitem__(self, name: str) -> Any:
-        name = name.name if isinstance(name, Variable | Parameter) else name
-        if name not in self.__dict__:
-            for known in self.__dict__:  # Python normalises what follows a dot, such as the micro sign
-                if unicodedata.normalize("NFKC", known) == name:
-                    return self.__dict__[known]
-            raise unknown_name("variable or parameter", name, self.__dict__)
-        return self.__dict__[name]
+    def for_trial(self) -> Function:
+        """One that stores is copied, so that no symbol is left behind in the user's own dict."""
+        return recording(frozen(self.function) if Habit.STORING in self.habits else self.function, self.read)
 
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("__"):
-            raise AttributeError(name)
-        return self[name]
+    def for_tracing(self) -> Function:
+        return recording(self.for_keeps(), self.read) if Habit.CHANCE in self.habits else self.for_trial()
 
-
-@attrs.frozen(eq=False, repr=False)
-class Call:
-    """The value of a "call" node: one number out of a Python function of the state, or NaN where it raises."""
-
-    function: Callable[[State], Any]
-    leaves: tuple[Variable | Parameter, ...]
-    reason: str  # why it was not traced
-    withheld: tuple[Parameter, ...] = ()  # passed as formulas, since the state space may not depend on their values
-
-    def value(self, *values: float) -> float:
-        given = {leaf: int(v) if leaf.kind == "int" else float(v) for leaf, v in zip(self.leaves, values)}
-        state = State({leaf.name: v for leaf, v in given.items()} | {p.name: p for p in self.withheld})
-        result = as_expression(self.function(state))
-        if self.withheld and "param" in result.uses:
-            raise ModelError("its result depends on a parameter. Make that an argument of build")
-        return float(result.value if result.op == "const" else evaluate(result, given))
-
-    def __call__(self, *values: float) -> float:
-        try:
-            return self.value(*values)
-        except Exception:  # a fault only if it matters in that state; `explain` then finds the words
-            return math.nan
-
-    def explain(self, *values: float) -> str:
-        try:
-            return f"the function returns {self.value(*values)}"
-        except Exception as error:
-            frame = origin(error)
-            at = f" at {place(frame.filename, frame.lineno)[:-2]}" if frame else ""
-            return f"the function raises {type(error).__name__}{at}: {str(error).rstrip('.')}"
-
-    def __repr__(self) -> str:
-        return "<Python function>"
+    def for_keeps(self) -> Function:
+        fixed = frozen(self.function)
+        return WithoutDraws(fixed) if Habit.CHANCE in self.habits else fixed
 
 
 @attrs.frozen
@@ -113,36 +82,52 @@ class Scope:
             if condition and result.kind != "bool":
                 raise ModelError(f"`{result}` is a number, not a condition. Write a comparison, such as {result} > 0.")
             return result
-        function = (lambda s: _truth(part(s))) if condition else part
-        self._require_repeatable(function, part)
+        written = _Written(part)
+
+        def read_as_asked(function: Function) -> Function:
+            return (lambda s: _truth(function(s))) if condition else function
+
+        if Habit.CHANCE in written.habits:
+            self._require_repeatable(read_as_asked(written.for_trial()), _ROUNDS)
         try:
-            traced = self._adopted(_merged(self._explore(function, lambda v: as_expression(unwrapped(v)))))
-            self._compare(traced, function, part)
+            tree = self._explore(read_as_asked(written.for_tracing()), _as_formula, written.findings)
+            traced = self._adopted(_merged(tree))
+            _screen(written, [make("floor", traced) if structural else traced])
+            self._compare(traced, read_as_asked(written.for_trial()))
         except Untraceable as reason:
-            self._require_repeatable(function, part, 3)
-            fixed = frozen(part)
-            traced = self._call(
-                (lambda s: _truth(fixed(s))) if condition else fixed, str(reason), condition or structural
-            )
+            self._require_repeatable(read_as_asked(written.for_trial()), _ROUNDS_UNTRACED)
+            passed = [] if structural else self._parameters()
+            if condition:  # one that it does not read must not count, since the states may depend on those it does
+                passed = [p for p in passed if was_read(p.name, written.read)]
+            traced = self._call(read_as_asked(written.for_keeps()), str(reason), passed)
         return traced != 0 if condition and traced.kind != "bool" else traced
 
     def outcomes(self, part: Any) -> tuple[Outcome, ...]:
         """An event's function: a dict, an `ev.choice`, or a function of the state that returns one of them."""
         if not callable(part):
             return tuple(self._listed(part))
+        written = _Written(part)
         weights = {v: math.sqrt(k + 2) for k, v in enumerate(self._variables())}
 
-        def digested(s: State) -> Expression:
-            return _digest(tuple(self._listed(part(s))), weights)
+        def digested() -> Function:
+            function = written.for_trial()
+            return lambda s: _digest(tuple(self._listed(function(s))), weights)
 
-        self._require_repeatable(digested, part)
+        if Habit.CHANCE in written.habits:
+            self._require_repeatable(digested(), _ROUNDS)
         try:
-            outcomes = tuple(_cases(self._explore(part, lambda v: list(self._listed(v))), TRUE))
-            self._compare(_digest(outcomes, weights), digested, part)
+            tree = self._explore(written.for_tracing(), lambda v: list(self._listed(v)), written.findings)
+            outcomes = tuple(_cases(tree, TRUE))
+            updates = [make("floor", value) for outcome in outcomes for value in outcome.update.values()]
+            _screen(written, updates + [part for outcome in outcomes for part in (outcome.case, outcome.probability)])
+            self._compare(_digest(outcomes, weights), digested())
         except Untraceable as reason:
-            self._require_repeatable(digested, part, 3)
-            return self._called_outcomes(frozen(part), str(reason))
+            self._require_repeatable(digested(), _ROUNDS_UNTRACED)
+            return self._called_outcomes(written.for_keeps(), str(reason))
         return outcomes
+
+    def _parameters(self) -> list[Parameter]:
+        return [leaf for leaf in self.leaves.values() if isinstance(leaf, Parameter)]
 
     def _variables(self) -> list[Variable]:
         return [leaf for leaf in self.leaves.values() if isinstance(leaf, Variable)]
@@ -176,7 +161,7 @@ class Scope:
             update[variables[name]] = self.expression(unwrapped(value), structural=True)
         yield Outcome(update)
 
-    def _explore(self, function: Callable[[State], Any], convert: Callable[[Any], Any]) -> Any:
+    def _explore(self, function: Function, convert: Callable[[Any], Any], findings: Findings) -> Any:
         def run(path: Path) -> Any:
             result = function(State({name: Symbol(leaf, path) for name, leaf in self.leaves.items()}))
             if result is None:
@@ -185,7 +170,7 @@ class Scope:
                 raise ModelError('The keys of an update are names: write {"x": s.x + 1}, not {s.x: s.x + 1}.')
             return convert(result)
 
-        return explore(run)
+        return explore(run, findings)
 
     def _samples(self) -> list[list[float]]:
         """For each variable and parameter, its values in some states: the start, two corners and random ones."""
@@ -199,40 +184,31 @@ class Scope:
             column(v) if isinstance(v, Variable) else [self.values[v.name]] * _SAMPLES for v in self.leaves.values()
         ]
 
-    def _sampled(self, function: Callable[[State], Any]) -> list[float]:
+    def _sampled(self, function: Function) -> list[float]:
         call = Call(function, tuple(self.leaves.values()), "")
         return [call(*row) for row in zip(*self._samples())]
 
-    def _require_repeatable(self, function: Callable[[State], Any], source: Any, rounds: int = 0) -> None:
-        """A draw would be made once, and then be taken for the rule. `source` is the function as it was written."""
-        rounds = _ROUNDS if "chance" in habits(source) else rounds
-        first = self._sampled(function) if rounds else []
+    def _require_repeatable(self, function: Function, rounds: int) -> None:
+        """A draw would be made once, and then be taken for the rule."""
+        first = self._sampled(function)
         if not all(np.array_equal(first, self._sampled(function), equal_nan=True) for _ in range(rounds)):
-            raise ModelError(
-                "the function gives different results in the same state. It may not draw random numbers: list the "
-                "outcomes with ev.choice([(probability, update), ...]), and give a time as its rate or as a clock."
-            )
+            raise ModelError(DRAWS)
 
-    def _compare(self, traced: Expression, function: Callable[[State], Any], source: Any) -> None:
-        """Catch what a symbol cannot imitate."""
-        known, lacking = habits(source), undefined(traced)
-        if "identity" in known:
-            raise Untraceable("it uses `type`, or `is` on a number")
-        if "catching" in known and lacking is not FALSE:
-            raise Untraceable("it may catch an exception that a formula would not raise")
+    def _compare(self, traced: Expression, function: Function) -> None:
         value, missing = evaluate_all(
-            [traced, lacking], dict(zip(self.leaves.values(), map(np.array, self._samples())))
+            [traced, undefined(traced)], dict(zip(self.leaves.values(), map(np.array, self._samples())))
         )
         actual = np.array(self._sampled(function) or value, dtype=float)
         if not np.all(np.where(missing, ~np.isfinite(actual), np.isclose(value, actual, rtol=1e-9, atol=1e-300))):
             raise Untraceable("it treats a symbol differently from a number")
 
-    def _call(self, function: Callable[[State], Any], reason: str, structural: bool) -> Expression:
-        withheld = tuple(leaf for leaf in self.leaves.values() if structural and isinstance(leaf, Parameter))
-        leaves = tuple(self._variables() if structural else self.leaves.values())
+    def _call(self, function: Function, reason: str, passed: Sequence[Parameter]) -> Expression:
+        """The node that runs a function on the values of the variables, and of these parameters."""
+        withheld = tuple(p for p in self._parameters() if p not in set(passed))
+        leaves: tuple[Variable | Parameter, ...] = (*self._variables(), *passed)
         return node("call", leaves, Call(function, leaves, reason, withheld))
 
-    def _called_outcomes(self, function: Callable[[State], Any], reason: str) -> tuple[Outcome, ...]:
+    def _called_outcomes(self, function: Function, reason: str) -> tuple[Outcome, ...]:
         """One outcome for each option of the longest `ev.choice` seen in the samples. A longer one is a fault later."""
         variables = self._variables()
 
@@ -261,17 +237,36 @@ class Scope:
                 continue
         return tuple(
             Outcome(
-                {v: self._call(functools.partial(entry, k, v), reason, True) for v in variables},
-                self._call(functools.partial(entry, k, None), reason, False) if count > 1 else as_expression(1),
+                {v: self._call(functools.partial(entry, k, v), reason, []) for v in variables},
+                self._call(functools.partial(entry, k, None), reason, self._parameters()) if count > 1 else ONE,
             )
             for k in range(count)
         )
 
 
+def _screen(written: _Written, formulas: Sequence[Expression]) -> None:
+    """Raise `Untraceable` where the function may do something that its formulas do not."""
+    if Habit.IDENTITY in written.habits:
+        raise Untraceable("it uses `type`, or `is` on a number")
+    if Habit.CATCHING in written.habits and written.findings.partial:
+        raise Untraceable("it may catch an exception that a formula would not raise")
+    decisive = beneath_steps(*formulas)
+    if written.findings.rational and decisive:
+        raise Untraceable("it decides by exact arithmetic on fractions or huge numbers, which a formula would round")
+    if Habit.COMPENSATING in written.habits and any(e.op == "add" and len(e.args) > 2 for e in decisive):
+        raise Untraceable("it decides by a `sum` of reals, which this version of Python rounds unlike +")
+
+
+def _as_formula(value: Any) -> Expression:
+    return as_expression(unwrapped(value))
+
+
 def _truth(value: Any) -> Any:
     """A condition's result as Python's `if` would read it, without forking where it is a condition already."""
-    if isinstance(value, Symbol | Expression):
-        return value if unwrapped(value).kind == "bool" else value != 0
+    if isinstance(value, Symbol):
+        return value.truth()
+    if isinstance(value, Expression):
+        return value if value.kind == "bool" else value != 0
     return value if value is None else bool(value)
 
 

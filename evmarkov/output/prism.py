@@ -2,30 +2,30 @@
 
 from __future__ import annotations
 
+import contextlib
+import functools
 import json
-import math
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 
-import attrs
+from evmarkov.compiler.algebra import bind
+from evmarkov.compiler.driver import as_box
+from evmarkov.compiler.logic import never
+from evmarkov.compiler.states.search import search
+from evmarkov.compiler.table import Move, State, Table
+from evmarkov.errors import LimitError, ModelError
+from evmarkov.language.expressions import ZERO, Expression, any_of, make
+from evmarkov.output.prism_formulas import LARGEST_INT, Formulas
 
-from evmarkov.compiler.table import Move, Table
-from evmarkov.errors import ModelError
-from evmarkov.language.expressions import COMPARISONS, Expression, make, walk
+Finder = Callable[[Expression], State | None]
 
-_KEYWORDS = """A bool C clock const ctmc ctmdp double dtmc E endinit endinvariant endmodule endobservables endplayer
-endrewards endsystem F false filter formula func G global I init int invariant label log ma max mdp min mod module
-nondeterministic observable observables of P player Pmax Pmin pomdp popta pow prob probabilistic pta R rate rewards Rmax
-Rmin round S smg stochastic system true U W X ceil floor deadlock"""
-_JOINERS = {
-    "add": "+", "mul": "*", "div": "/", "and": "&", "or": "|", "lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "=",
-    "ne": "!=",
-}  # fmt: skip
-_FORMS = {
-    "neg": "(-{0})", "not": "(!{0})", "floordiv": "floor({0} / {1})", "mod": "({0} - {1} * floor({0} / {1}))",
-    "pow": "pow({0}, {1})", "abs": "max({0}, -{0})", "floor": "floor({0})", "exp": f"pow({math.e!r}, {{0}})",
-    "log": f"log({{0}}, {math.e!r})",
-}  # fmt: skip
+# Of PRISM, of its extensions for games and intervals, and of Storm.
+_KEYWORDS = """A atLeastOneOf atMostOneOf bool C ceil clock const csg ctmc ctmdp deadlock double dtmc E endinit
+endinvariant endmodule endobservables endplayer endrewards endsystem exactlyOneOf F false filter floor formula func G
+global I idtmc imdp init int invariant ipomdp label log lts ma max maxmax maxmin mdp min minmax minmin mod module
+nondeterministic observable observables of P player Pmax Pmaxmax Pmaxmin Pmin Pminmax Pminmin pomdp popta pow prob
+probabilistic pta R rate rewards Rmax Rmaxmax Rmaxmin Rmin Rminmax Rminmin round S smg stochastic system tptg true U W
+X"""
 
 
 class _Names:
@@ -40,99 +40,100 @@ class _Names:
         taken |= usable
         chosen = {name: name for name in names}
         for name in (name for name in names if name not in usable):
-            safe = "_" + re.sub(r"[^A-Za-z0-9_]", "_", name)
-            while safe in taken:
-                safe += "_"
-            taken.add(safe)
-            chosen[name] = safe
-            self.comments.append(f"// {safe} stands for {json.dumps(name)}")
+            chosen[name] = self.unused("_" + re.sub(r"[^A-Za-z0-9_]", "_", name), taken)
+            self.comments.append(f"// {chosen[name]} stands for {json.dumps(name)}")
         return chosen
+
+    @staticmethod
+    def unused(name: str, taken: set[str]) -> str:
+        while name in taken:
+            name += "_"
+        taken.add(name)
+        return name
 
 
 def as_prism(table: Table) -> str:
+    _require_expressible(table)
+    find = _finder(table)
+    with contextlib.suppress(LimitError):  # too large to check; the moves that are at fault are disabled
+        table.check(find)
+    naming = _Names()
+    names = naming.assign([v.name for v in table.variables] + [p.name for p in table.values], {"model"})
+    formulas = Formulas(names, table.values)
+    body = [f"const double {names[p.name]} = {value!r};" for p, value in table.values.items()]
+    body += ["", "module model"]
+    for v, initial in zip(table.variables, next(iter(table.start))):
+        high = max(v.high, v.low + 1)  # PRISM takes no range of one value
+        body.append(f"  {names[v.name]} : [{v.low}..{high}] init {initial};")
+    body += _slot(table, formulas) if table.discrete else _commands(table, formulas)
+    body += ["endmodule", *_rewards(table, find, naming, formulas)]
+    heading = [f"// {json.dumps(table.name)}, exported by evmarkov", *naming.comments, *formulas.comments]
+    for name in sorted(names[p.name] for p in table.pinned):
+        heading.append(f"// The guards hold for this value of {name} alone. For another, export again.")
+    return "\n".join([*heading, "", "dtmc" if table.discrete else "ctmc", "", *body]) + "\n"
+
+
+def _require_expressible(table: Table) -> None:
     if table.untraced() or any("call" in measure.uses for measure in table.measures.values()):
         raise ModelError("The model holds a Python function that could not be traced, so PRISM cannot express it.")
     if len(table.start) > 1:
         raise ModelError("The model starts in a random phase, and PRISM takes one initial state. Export mtx or npz.")
     for v in table.variables:
-        if max(-v.low, v.high) >= 2**31:
+        if max(-v.low, v.high + 1, v.high - v.low + 1) > LARGEST_INT:
             raise ModelError(f"{v.name} has the range {v.low}..{v.high}, and PRISM needs 32-bit bounds. Give it one.")
-    naming, taken = _Names(), {"model"}
-    names = naming.assign([v.name for v in table.variables] + [p.name for p in table.values], taken)
-    rewards = naming.assign(table.measures, set())
-    lines = [
-        f"// {json.dumps(table.name)}, exported by evmarkov",
-        *naming.comments,
-        "",
-        "dtmc" if table.discrete else "ctmc",
-        "",
-    ]
-    lines += [f"const double {names[p.name]} = {value!r};" for p, value in table.values.items()]
-    lines += ["", "module model"]
-    lines += [
-        f"  {names[v.name]} : [{v.low}..{v.high}] init {x};" for v, x in zip(table.variables, next(iter(table.start)))
-    ]
-    lines += _slot(table, names) if table.discrete else [_command(move, names) for move in table.moves]
-    lines += ["endmodule"]
-    for name, measure in table.measures.items():
-        if measure.op in ("mean", "throughput"):
-            reward = measure.args[0] if measure.op == "mean" else table.frequency(measure.value)
-            lines += ["", f'rewards "{rewards[name]}"', f"  true : {_text(reward, names, 'real')};", "endrewards"]
-    return "\n".join(lines) + "\n"
 
 
-def _command(move: Move, names: dict[str, str]) -> str:
-    guard, rate = _text(move.guard, names, "bool"), _text(move.rate, names, "real")
-    return f"  [] {guard} -> {rate} : {_update(move, names)}; // {json.dumps(move.event)}"
+def _finder(table: Table) -> Finder:
+    """Finds a reachable state that meets a condition. The states are listed only if the formulas leave that open."""
+    space = functools.cache(lambda: as_box(table) or search(table))
+    return lambda condition: None if never(condition) else space().find(condition)
 
 
-def _slot(table: Table, names: dict[str, str]) -> list[str]:
+def _commands(table: Table, formulas: Formulas) -> list[str]:
+    lines, guards = [], []
+    for move in table.moves:
+        guard = move.guard if move.rate.bounds[0] > 0 else move.guard & (move.rate > 0)  # PRISM takes no rate of 0
+        rate, update = formulas.number(move.rate), _update(move.update.items(), formulas)
+        lines.append(f"  [] {formulas.condition(guard)} -> {rate} : {update}; // {json.dumps(move.event)}")
+        guards.append(guard)
+    stuck = ~any_of(guards)
+    if not never(bind(stuck, table.values)):  # Storm would leave out the rewards of a deadlock
+        lines.append(f"  [] {formulas.condition(stuck)} -> 1 : true; // an absorbing state stays put")
+    return lines
+
+
+def _slot(table: Table, formulas: Formulas) -> list[str]:
     """One command for the whole slot, since PRISM would choose among several at random."""
-    guarded = (
-        attrs.evolve(m, update={v: make("where", m.guard, e, v) for v, e in m.update.items()}) for m in table.moves
-    )
-    return [
-        "  [] true ->",
-        "\n  + ".join(f"  {_text(m.flow, names, 'real')} : {_update(m, names)}" for m in guarded) + ";",
-    ]
+    options = []
+    for move in table.moves:
+        guarded = [(v, make("where", move.guard, value, v)) for v, value in move.update.items()]
+        options.append(f"  {formulas.number(move.flow)} : {_update(guarded, formulas)}")
+    return ["  [] true ->", "\n  + ".join(options) + ";"]
 
 
-def _update(move: Move, names: dict[str, str]) -> str:
-    return (
-        " & ".join(f"({names[v.name]}' = {_text(value, names, 'int')})" for v, value in move.update.items()) or "true"
-    )
+def _update(changes: Iterable[tuple[Expression, Expression]], formulas: Formulas) -> str:
+    return " & ".join(f"({formulas.whole(v)}' = {formulas.whole(value)})" for v, value in changes) or "true"
 
 
-def _text(root: Expression, names: dict[str, str], kind: str) -> str:
-    texts: dict[Expression, str] = {}
+def _rewards(table: Table, find: Finder, naming: _Names, formulas: Formulas) -> Iterator[str]:
+    """A structure for each mean and throughput. PRISM takes no negative reward, so such a one becomes two."""
+    taken: set[str] = set()
+    for name, safe in naming.assign(table.measures, taken).items():
+        measure = table.measures[name]
+        if measure.op not in ("mean", "throughput"):
+            continue
+        reward = measure.args[0] if measure.op == "mean" else table.frequency(measure.value)
+        parts = {safe: reward}
+        if measure.op == "mean" and _may_be_negative(bind(reward, table.values), find):
+            plus, minus = (naming.unused(f"{safe}_{side}", taken) for side in ("plus", "minus"))
+            parts = {plus: make("max", reward, ZERO), minus: make("max", -reward, ZERO)}
+            naming.comments.append(f"// {json.dumps(name)} can be negative: it is the reward {plus} less {minus}")
+        for label, part in parts.items():
+            yield from ["", f'rewards "{label}"', f"  true : {formulas.number(part)};", "endrewards"]
 
-    def number(e: Expression) -> str:
-        return f"({texts[e]} ? 1 : 0)" if e.kind == "bool" else texts[e]
 
-    for node in walk(root):
-        op, args = node.op, node.args
-        logical = node.kind == "bool" and op not in COMPARISONS
-        parts = [texts[a] if logical else number(a) for a in args]
-        if op == "const":
-            value = str(node.value).lower().replace("inf", "1e308").replace("nan", "0")
-            texts[node] = f"({value})" if node.value < 0 else value
-        elif op in ("var", "param", "fail"):
-            texts[node] = "false" if op == "fail" else names[node.value if op == "param" else node.value.name]
-        elif op == "where":
-            texts[node] = f"({texts[args[0]]} ? {parts[1]} : {parts[2]})"
-        elif op == "lookup":
-            cases = (
-                f"({parts[0]} = {k} ? {entry!r} : 0)" for k, entry in enumerate(node.value) if math.isfinite(entry)
-            )
-            texts[node] = f"({' + '.join(cases)})"
-        elif op in ("min", "max"):
-            texts[node] = f"{op}({', '.join(parts)})"
-        elif op in _JOINERS:
-            texts[node] = f"({f' {_JOINERS[op]} '.join(parts)})"
-        else:
-            texts[node] = _FORMS[op].format(
-                *([f"(1.0 * {parts[0]})", parts[1]] if op == "pow" and node.kind == "real" else parts)
-            )
-    if kind == "bool":
-        return texts[root]
-    return f"floor({texts[root]})" if kind == "int" and root.kind == "real" else number(root)
+def _may_be_negative(reward: Expression, find: Finder) -> bool:
+    try:
+        return find(reward < 0) is not None
+    except LimitError:
+        return True

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from evmarkov.language.evaluation import Array, evaluate, operate
-from evmarkov.language.expressions import COMPARISONS, Expression, walk
+from evmarkov.language.expressions import Expression, walk
+from evmarkov.language.operations import COMPARISONS
 
 SMOOTH = frozenset({"add", "neg", "mul", "div", "pow", "exp", "log"})
 

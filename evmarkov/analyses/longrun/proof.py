@@ -22,6 +22,8 @@ from evmarkov.compiler.table import Values
 from evmarkov.errors import AccuracyError
 from evmarkov.language.evaluation import Array, evaluate_all
 from evmarkov.language.expressions import Expression, variables_in, walk
+from evmarkov.language.operations import OPERATIONS
+from evmarkov.language.running_errors import Operand
 from evmarkov.solvers import vectors
 from evmarkov.solvers.iteration import EPSILON
 
@@ -84,7 +86,7 @@ def _most_terms(chain: Chain) -> int:
 
 
 def _rounding(root: Expression, chain: Chain, values: Values) -> float:
-    """How far the computed value of a formula can be from its exact one, in any state. Conditions count as computed."""
+    """How far the computed value of a formula can be from its exact one, in any state. Steps count as computed."""
     nodes = list(walk(root, stop=lambda n: n.kind != "real" or n.op == "call"))
     if not any(n.kind == "real" and n.op not in ("const", "param", "where", "lookup", "call") for n in nodes):
         return 0.0
@@ -100,30 +102,7 @@ def _rounding(root: Expression, chain: Chain, values: Values) -> float:
 
 
 def _running_error(node: Expression, values: dict[Expression, Array], errors: dict[Expression, Array]) -> Array:
-    op, size = node.op, abs(values[node])
-    if op in ("const", "param", "lookup", "call"):
+    if node.op not in OPERATIONS:
         return np.zeros(())
-    args, slips = [abs(values[a]) for a in node.args], [errors[a] for a in node.args]
-    if op == "where":
-        return np.where(args[0] > 0, slips[1], slips[2])
-    if op in ("neg", "abs", "min", "max"):
-        return np.sum(np.broadcast_arrays(*slips), axis=0)
-    if op == "add":
-        return np.sum(
-            np.broadcast_arrays(*(slip + len(args) * EPSILON * arg for arg, slip in zip(args, slips))), axis=0
-        )
-    if op == "mul" or (op == "pow" and node.args[1].op == "const" and node.args[1].value == 2):
-        product, slip = np.ones(()), np.zeros(())
-        for arg, more in zip(args, slips) if op == "mul" else [(args[0], slips[0])] * 2:
-            product, slip = product * arg, slip * (arg + more) + product * more
-        return slip + len(args) * EPSILON * size
-    relative = [
-        np.where(slip > 0, np.where(slip < 1e-3 * arg, slip / arg, np.inf), 0) for arg, slip in zip(args, slips)
-    ]
-    if op == "div":
-        return slips[0] / args[1] + size * (relative[1] + EPSILON)
-    if op == "pow":
-        return size * (args[1] * relative[0] + np.where(slips[1] > 0, slips[1] * abs(np.log(args[0])), 0) + 4 * EPSILON)
-    if op in ("exp", "log"):
-        return (size * np.expm1(slips[0]) if op == "exp" else relative[0]) + 4 * EPSILON * size
-    return np.where(sum(slips) > 0, np.inf, EPSILON * size)  # a step function of something inexact
+    args = [Operand(abs(values[a]), errors[a]) for a in node.args]
+    return np.asarray(OPERATIONS[node.op].error(abs(values[node]), args))

@@ -54,7 +54,7 @@ class Attempt:
             "size": size,
             "lumped_size": lumped,
             "solver": self.method,
-            "notes": self.notes,
+            "notes": (*self.notes, *chain._notes()),
         }
 
 

@@ -8,8 +8,15 @@ from evmarkov.compiler.kernels.loops import Linear, Nest, Read, Run, Term
 from evmarkov.compiler.states.layout import Layout
 from evmarkov.compiler.states.shifts import Shift
 from evmarkov.language.expressions import ONE, ZERO, Expression, make, variables_in
+from evmarkov.language.rounding import last_bit_decides, may_cancel
 
 Rated = Sequence[tuple[Shift, Expression]]
+
+
+def needs_exact(shifts: Rated, functions: Sequence[Expression] = ()) -> bool:
+    """Whether a kernel must do without fused and regrouped arithmetic, lest a condition or a rate's sign change."""
+    rates = [rate for _, rate in shifts]
+    return last_bit_decides(*rates, *(shift.rest for shift, _ in shifts), *functions) or may_cancel(*rates)
 
 
 def _terms(nest: Nest, shifts: Rated) -> tuple[list[Term], list[Term]]:
@@ -23,7 +30,7 @@ def _inverse(exit_rate: Expression) -> Expression:
 
 
 def multiply_source(layout: Layout, shifts: Rated, parameters: Sequence[Expression], side: str) -> str:
-    nest = Nest(layout, parameters)
+    nest = Nest(layout, parameters, exact=needs_exact(shifts))
     into, out_of = _terms(nest, shifts)
     terms = into if side == "left" else out_of
 
@@ -36,7 +43,7 @@ def multiply_source(layout: Layout, shifts: Rated, parameters: Sequence[Expressi
 
 
 def exits_source(layout: Layout, shifts: Rated, parameters: Sequence[Expression]) -> str:
-    nest = Nest(layout, parameters)
+    nest = Nest(layout, parameters, exact=needs_exact(shifts))
     _, out_of = _terms(nest, shifts)
     row = nest.along(
         nest.runs(out_of), lambda run: [f"{nest.entry('y')} = {nest.emit(nest.sum_of_weights(out_of, run), 'real')}"]
@@ -46,7 +53,7 @@ def exits_source(layout: Layout, shifts: Rated, parameters: Sequence[Expression]
 
 def relax_source(layout: Layout, shifts: Rated, parameters: Sequence[Expression], side: str) -> str:
     """A sweep: forwards on the left side, backwards on the right. With `loaded` 0, `b` is one row of zeros."""
-    nest = Nest(layout, parameters)
+    nest = Nest(layout, parameters, exact=needs_exact(shifts))
     into, out_of = _terms(nest, shifts)
     terms, step = (into, 1) if side == "left" else (out_of, -1)
     load = nest.emit.assign(f"loaded * {nest.row}", nest.depth - 1)
@@ -92,7 +99,7 @@ class _RowSums:
 
 
 def moments_source(layout: Layout, functions: Sequence[Expression], parameters: Sequence[Expression]) -> str:
-    nest = Nest(layout, parameters)
+    nest = Nest(layout, parameters, exact=needs_exact([], functions))
     sums = _RowSums(nest, functions)
     row = sums.before() + nest.along(nest.runs([]), lambda _: sums.add(nest.entry("x"))) + sums.after()
     return nest.module("moments(x, p, out, first, last)", row)
@@ -105,7 +112,7 @@ def series_source(
 
     `out` gets the sums of new * f, then the sum of |new| and the number of entries that are not 0. `new` may be `old`.
     """
-    nest = Nest(layout, parameters, windowed=True)
+    nest = Nest(layout, parameters, exact=needs_exact([*q0, *q1], functions), windowed=True)
     (into0, out_of0), (into1, out_of1) = _terms(nest, q0), _terms(nest, q1)
     sums = _RowSums(nest, functions, "c0 - origin")
 

@@ -9,18 +9,12 @@ import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
 
-from evmarkov.language.expressions import ASSOCIATIVE, COMPARISONS, Expression, walk
-from evmarkov.language.printing import SYMBOLS
-
-PRELUDE = """u = np.uint64  # an unsigned index spares the test for a negative one
-
-
-def pick(condition, a, b):
-    return a if condition else b
-"""
+from evmarkov.compiler.kernels.prelude import with_prelude
+from evmarkov.language.evaluation import operand_kinds
+from evmarkov.language.expressions import LARGEST_INTEGER, Expression, constant, walk
+from evmarkov.language.operations import FOLDS, operation
 
 _CASTS = {"bool": "np.bool_", "int": "np.int64", "real": "np.float64"}
-_RANKS = {"bool": 0, "int": 1, "real": 2}
 _LONGEST_LINE = 16
 _MOST_NODES = 1500
 
@@ -31,9 +25,14 @@ def compiles_quickly(*roots: Expression) -> bool:
 
 
 class Emitter:
-    """Collects statements in `blocks`: block 0 runs once, and block k inside the k-th loop."""
+    """Collects statements in `blocks`: block 0 runs once, and block k inside the k-th loop.
 
-    def __init__(self, parameters: Sequence[Expression], depth: int = 1) -> None:
+    If `exact`, the code gives Python's result to the last bit, provided that its `Kernel` is `exact` too. If not, it
+    may regroup real sums and products.
+    """
+
+    def __init__(self, parameters: Sequence[Expression], depth: int = 1, *, exact: bool = True) -> None:
+        self.exact = exact
         self.blocks: list[list[str]] = [[] for _ in range(depth + 1)]
         self.tables: dict[tuple[str, tuple[float, ...]], str] = {}
         self._parameters = {p: k for k, p in enumerate(parameters)}
@@ -67,59 +66,47 @@ class Emitter:
 
     def _as(self, node: Expression, kind: str) -> str:
         if node.op == "const":
-            return _literal({"bool": bool, "int": int, "real": float}[kind](node.value))
+            return _literal(constant(node.value, kind).value)
         name = self._known[node][0]
-        return name if node.kind == kind else f"{_CASTS[kind]}({name})"
+        return name if node.kind == kind else _converted(name, node.kind, kind)
 
     def _emit(self, node: Expression) -> tuple[str, int]:
         if node.op == "const":
             return _literal(node.value), 0
         if node in self._parameters:
             return self.assign(f"p[{self._parameters[node]}]", 0), 0
-        if node.op in ASSOCIATIVE:
-            return self._chained(node)
+        if node.op in FOLDS:
+            return self._fold(node)
         level = max((self._known[a][1] for a in node.args), default=0)
         return self.assign(self._text(node), level), level
 
-    def _chained(self, node: Expression) -> tuple[str, int]:
-        """Combine the arguments of the outer loops first, in those loops."""
-        partial: list[str] = []
-        level = 0
-        for level, group in itertools.groupby(sorted(node.args, key=self._level_of), self._level_of):
-            names = [self._as(a, node.kind) for a in group]
-            for k in range(0, len(names), _LONGEST_LINE):
-                partial += names[k : k + _LONGEST_LINE]
-                if len(partial) > 1:
-                    joined = f" {SYMBOLS[node.op]} ".join(partial) if node.op in SYMBOLS else ", ".join(partial)
-                    partial = [self.assign(joined if node.op in SYMBOLS else f"{node.op}({joined})", level)]
-        return partial[0], level
+    def _fold(self, node: Expression) -> tuple[str, int]:
+        """Combine the arguments of the outer loops in those loops. Where order matters, only the first ones can be."""
+        template = operation(node.op, node.operands).code
+        as_written = self.exact and node.kind == "real" and node.op in ("add", "mul")
+        first, *others = node.args if as_written else sorted(node.args, key=self._level_of)
+        text, level, length = self._as(first, node.operands), self._level_of(first), 1
+        for arg in others:
+            if length > 1 and (self._level_of(arg) > level or length == _LONGEST_LINE):
+                text, length = self.assign(text, level), 1
+            text = template.format(text, self._as(arg, node.operands))
+            level = max(level, self._level_of(arg))
+            length += 1
+        return self.assign(text, level), level
 
     def _level_of(self, node: Expression) -> int:
         return self._known[node][1]
 
     def _text(self, node: Expression) -> str:
-        op, args = node.op, node.args
-        if op == "fail":
+        if node.op == "fail":
             return "False"
-        if op == "where":
-            return f"pick({self._as(args[0], 'bool')}, {self._as(args[1], node.kind)}, {self._as(args[2], node.kind)})"
-        if op == "lookup":
-            table = self.tables.setdefault((node.kind, node.value), f"TABLE{len(self.tables)}")
-            return f"{table}[u(min(max({self._as(args[0], 'int')}, 0), {len(node.value) - 1}))]"
-        if op == "floor":
-            real = args[0].kind == "real"
-            return (
-                f"{_CASTS[node.kind]}(np.floor({self._as(args[0], 'real')}))" if real else self._as(args[0], node.kind)
-            )
-        kind = max(["int", *(a.kind for a in args)], key=_RANKS.__getitem__) if op in COMPARISONS else node.kind
-        names = [self._as(a, kind) for a in args]
-        if op == "pow" and args[1].op == "const" and args[1].value == 2:
+        names = [self._as(a, kind) for a, kind in zip(node.args, operand_kinds(node))]
+        if node.op == "pow" and node.args[1].op == "const" and node.args[1].value == 2 and not self.exact:
             return f"{names[0]} * {names[0]}"
-        if op in SYMBOLS:
-            return f"{names[0]} {SYMBOLS[op]} {names[1]}"
-        return {"neg": "-{}", "not": "not {}", "abs": "abs({})", "exp": "np.exp({})", "log": "np.log({})"}[op].format(
-            *names
-        )
+        if node.op == "lookup":
+            names.insert(0, self.tables.setdefault((node.kind, node.value), f"TABLE{len(self.tables)}"))
+        text = operation(node.op, node.operands).code.format(*names)
+        return _converted(text, "real", "int") if (node.op, node.kind) == ("floor", "int") else text
 
     def module(self, *functions: Iterable[str]) -> str:
         """The text of a whole file: the tables, the helpers and these functions."""
@@ -127,7 +114,13 @@ class Emitter:
             f"{name} = np.array([{', '.join(map(_literal, values))}], {_CASTS[kind]})\n"
             for (kind, values), name in self.tables.items()
         ]
-        return "".join(tables) + "\n\n".join([PRELUDE, *("\n".join(lines) + "\n" for lines in functions)])
+        return with_prelude("\n\n".join(["".join(tables), *("\n".join(lines) + "\n" for lines in functions)]))
+
+
+def _converted(text: str, source: str, target: str) -> str:
+    if (source, target) == ("real", "int"):  # LLVM may do anything after converting a real that does not fit
+        text = f"pick(abs({text}) <= {float(LARGEST_INTEGER)}, {text}, 0.0)"
+    return f"{_CASTS[target]}({text})"
 
 
 def _literal(value: float) -> str:

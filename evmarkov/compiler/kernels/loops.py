@@ -62,9 +62,11 @@ class Nest:
     holds only a corner of the box, addressed by `base` and `strides`.
     """
 
-    def __init__(self, layout: Layout, parameters: Sequence[Expression], *, windowed: bool = False) -> None:
+    def __init__(
+        self, layout: Layout, parameters: Sequence[Expression], *, exact: bool, windowed: bool = False
+    ) -> None:
         self.layout, self.depth, self.windowed = layout, len(layout), windowed
-        self.emit = Emitter(parameters, self.depth)
+        self.emit = Emitter(parameters, self.depth, exact=exact)
         self.emit.define({axis.variable: (f"x{k}", k + 1) for k, axis in enumerate(layout)})
         self.counter = f"c{self.depth - 1}"
         lengths = [axis.length for axis in layout]
@@ -94,7 +96,8 @@ class Nest:
         return [(a, b - 1) for a, b in itertools.pairwise(sorted(cuts))]
 
     def sum_of_weights(self, terms: Iterable[Term], run: Run) -> Expression:
-        return total(term.weight for term in terms if term.covers(run))
+        """With the weights of the outer loops first, so that those loops can add them up."""
+        return total(sorted((term.weight for term in terms if term.covers(run)), key=self.emit.level))
 
     def place(self, term: Term) -> str:
         """Where a neighbour's row is, as seen along this one. A missing row, whose weight is 0, reads as this one."""

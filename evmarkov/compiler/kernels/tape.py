@@ -14,12 +14,14 @@ import numpy as np
 
 from evmarkov.compiler.kernels import tape_kernels
 from evmarkov.compiler.kernels.cache import Kernel, module_text
+from evmarkov.compiler.kernels.prelude import with_prelude
 from evmarkov.compiler.table import Move
 from evmarkov.language.evaluation import Array
 from evmarkov.language.expressions import ZERO, Expression, Parameter, Variable, walk
+from evmarkov.language.operations import FOLDS, OPERATIONS
 
 _EXACT = 2**53
-_SAME_AS = {"and": "min", "or": "max", "gt": "lt", "ge": "le", "not": "eq"}
+_NUMBERS = {op: tape_kernels.LOOKUP if op == "lookup" else k for k, op in enumerate(OPERATIONS)}
 
 
 def fits_tape(*roots: Expression) -> bool:
@@ -33,7 +35,17 @@ def tape_kernel(function: Callable[..., Any]) -> Kernel:
     """The kernel for a function that calls `tape_kernels.run`, whose text takes the place of the import."""
     modules = dict.fromkeys([tape_kernels, sys.modules[function.__module__]])
     text = re.sub(r"^from evmarkov.*", "", "\n".join(map(module_text, modules)), flags=re.MULTILINE)
-    return Kernel(text, function.__name__, exact=True)
+    return Kernel(with_prelude(_execute_source() + text), function.__name__, exact=True)
+
+
+def _execute_source() -> str:
+    """The function that does one operation on registers. They hold reals, so a condition is 0 or 1."""
+    lines = ["def execute(op, a, b, c):"]
+    for op, row in OPERATIONS.items():
+        if op != "lookup":
+            operands = ["(a != 0)", "(b != 0)"] if row.takes == "conditions" else ["a", "b", "c"]
+            lines += [f"    if op == {_NUMBERS[op]}:", f"        return np.float64({row.code.format(*operands)})"]
+    return "\n".join([*lines, "    return np.nan", "", "", ""])
 
 
 class Tape:
@@ -86,17 +98,19 @@ class Tape:
         return sorted(found)
 
     def _compute(self, node: Expression) -> int:
-        op, args = _SAME_AS.get(node.op, node.op), [self[a] for a in node.args]
-        if op in ("add", "mul", "min", "max"):
+        op, args = node.op, [self[a] for a in node.args]
+        if op in ("add", "mul") and node.kind == "real":  # in the order written, since each step rounds
+            return functools.reduce(functools.partial(self._operation, op), args)
+        if op in FOLDS:
             return self.tree(op, args)[1]
         if op == "lookup":
             return self._operation(op, args[0], table=(self[node], len(node.value)))
-        return self._operation(op, *(args[::-1] if node.op in ("gt", "ge") else args))
+        return self._operation(op, *args)
 
     def _operation(self, op: str, *args: int, table: tuple[int, ...] = ()) -> int:
         """An argument that is left out is 0."""
         register = len(self._leaves) + len(self._rows)
-        self._rows.append((getattr(tape_kernels, op.upper()), *args, *table, self[ZERO], self[ZERO])[:4])
+        self._rows.append((_NUMBERS[op], *args, *table, self[ZERO], self[ZERO])[:4])
         for arg in args:
             self._readers.setdefault(arg, []).append(register)
         return register

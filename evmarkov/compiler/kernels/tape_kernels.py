@@ -7,12 +7,15 @@ Move m is enabled by, or has the rate in, register `heads[m]`. For each row (var
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 u = np.uint64
-ADD, MUL, MIN, MAX, LT, LE, EQ, NE, WHERE, NEG, DIV, FLOORDIV, MOD, POW, ABS, FLOOR, EXP, LOG, LOOKUP = range(19)
+execute: Callable[[int, float, float, float], float]  # `tape.tape_kernel` writes it, from the table of operations
+
+LOOKUP = -1  # the table starts at register b, and has c entries
 
 
 def run(code: Any, r: Any, rows: Any, first: int, last: int) -> None:
@@ -20,45 +23,11 @@ def run(code: Any, r: Any, rows: Any, first: int, last: int) -> None:
     base = len(r) - len(code)
     for k in range(u(first), u(last)):
         i = u(rows[k])
-        op, a, b = code[i, 0], r[u(code[i, 1])], r[u(code[i, 2])]
-        if op == ADD:
-            value = a + b
-        elif op == MUL:
-            value = a * b
-        elif op == MIN:
-            value = min(a, b)
-        elif op == MAX:
-            value = max(a, b)
-        elif op == LT:
-            value = 1.0 * (a < b)
-        elif op == LE:
-            value = 1.0 * (a <= b)
-        elif op == EQ:
-            value = 1.0 * (a == b)
-        elif op == NE:
-            value = 1.0 * (a != b)
-        elif op == WHERE:
-            value = b if a != 0 else r[u(code[i, 3])]
-        elif op == NEG:
-            value = -a
-        elif op == DIV:
-            value = a / b
-        elif op == FLOORDIV:
-            value = a // b
-        elif op == MOD:
-            value = a % b
-        elif op == POW:
-            value = a**b
-        elif op == ABS:
-            value = abs(a)
-        elif op == FLOOR:
-            value = np.floor(a)
-        elif op == EXP:
-            value = np.exp(a)
-        elif op == LOG:
-            value = np.log(a)
-        else:  # the table starts at register b, and has c entries
+        op, a = code[i, 0], r[u(code[i, 1])]
+        if op == LOOKUP:
             value = r[code[i, 2] + (int(a) if 0 <= a < code[i, 3] else 0)]
+        else:
+            value = execute(op, a, r[u(code[i, 2])], r[u(code[i, 3])])  # noqa: F821
         r[u(base) + i] = value
 
 

@@ -6,6 +6,7 @@ A lumped state has the values of each group sorted, and stands for all their rea
 from __future__ import annotations
 
 import collections
+import functools
 import itertools
 import math
 from collections.abc import Collection, Sequence
@@ -21,7 +22,6 @@ from evmarkov.compiler.table import Table
 from evmarkov.errors import LimitError
 from evmarkov.language.evaluation import Array
 from evmarkov.language.expressions import (
-    ASSOCIATIVE,
     STATISTICS,
     Expression,
     Parameter,
@@ -32,6 +32,8 @@ from evmarkov.language.expressions import (
     variables_in,
     walk,
 )
+from evmarkov.language.operations import FOLDS
+from evmarkov.language.rounding import beneath_steps, near_jump
 
 Groups = Sequence[Sequence[Variable]]
 
@@ -44,14 +46,35 @@ _SMALL_GAIN = 6
 def _canonical(root: Expression, swap: dict[Expression, Expression]) -> Expression:
     """With variables swapped, and written so that the order of the terms of a sum or the like no longer shows."""
     done: dict[Expression, Expression] = {}
+    ordered = _order_matters(root)
     for part in walk(root):
         op, args = part.op, [done[a] for a in part.args]
         if op in ("gt", "ge"):
             op, args = {"gt": "lt", "ge": "le"}[op], args[::-1]
-        if op in ASSOCIATIVE or op in ("eq", "ne"):
+        if op in ("add", "mul") and part in ordered:
+            args[:2] = sorted(args[:2], key=lambda a: a.serial)
+        elif op in FOLDS:
+            args = [b for a, was in zip(args, part.args) for b in (a.args if _joins(was, part, ordered) else [a])]
             args.sort(key=lambda a: a.serial)
-        done[part] = swap.get(part) if part in swap else node(op, tuple(args), part.value)  # type: ignore[assignment]
+        elif op in ("eq", "ne"):
+            args.sort(key=lambda a: a.serial)
+        done[part] = swap[part] if part in swap else node(op, tuple(args), part.value)
     return done[root]
+
+
+def _joins(inner: Expression, outer: Expression, ordered: Collection[Expression]) -> bool:
+    return inner.op == outer.op and inner not in ordered
+
+
+@functools.lru_cache(maxsize=4096)
+def _order_matters(root: Expression) -> frozenset[Expression]:
+    """The sums and products whose rounding can decide a comparison: 0.1 * x + 0.1 * y + 0.1 * z is not symmetric."""
+
+    def harmless(step: Expression) -> bool:
+        long = any(e.op in ("add", "mul") and e.kind == "real" and len(e.args) > 2 for e in walk(step))
+        return long and step.op != "lookup" and never(near_jump(step))
+
+    return frozenset(beneath_steps(root, harmless=harmless))
 
 
 def lumped(table: Table, varying: Collection[Parameter] = ()) -> Table:
