@@ -295,3 +295,25 @@ def test_what_numpy_cannot_take_names_the_cure():
         ROOM[n]
     with pytest.raises(ev.ModelError, match="function of the state"):
         np.sin(n)
+
+
+def test_a_formula_in_a_clock_needs_a_value():
+    m, n, _ = uniform()
+    m.event("reset", {n: 0}, n > 0, ev.service(ev.erlang(2, ev.lookup([1, 2, 3], n))))
+    with pytest.raises(ev.ModelError, match="asks for entry 3"):
+        ev.solve(m)
+
+
+def test_a_small_exit_from_a_fast_phase_counts():
+    m, n, _ = uniform(1)
+    m.event("reset", {n: 0}, n > 0, ev.service(ev.phase_type([1, 0], [[-1e10 - 2, 1e10], [1e10, -1e10 - 100]])))
+    assert_allclose(ev.solve(m)["mean_n"], 1 / (1 + 1 + 51), rtol=1e-7, atol=0)  # it is in each phase half the time
+
+
+def test_a_truncation_reaches_a_threshold_of_reals():
+    m = ev.Model("queue")
+    n = m.variable("n", 0, math.inf)
+    m.event("arrive", {n: n + 1}, True, 1)
+    m.event("serve", {n: n - 1}, n > 0, 2)
+    m.measure("far", 0.1 * n + 0.05 > 20)
+    assert_allclose(ev.solve(m, solver="gth", atol=0)["far"], 0.5**200, rtol=1e-9, atol=0)

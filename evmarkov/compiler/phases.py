@@ -8,9 +8,10 @@ from collections.abc import Iterator, Mapping
 import attrs
 
 from evmarkov.compiler.algebra import simplify
+from evmarkov.compiler.faults import no_value, ties
 from evmarkov.compiler.logic import never
 from evmarkov.compiler.table import Fault, Move, Values
-from evmarkov.language.clocks import Clock, Process, Rates, Rule
+from evmarkov.language.clocks import Clock, Rates, Rule
 from evmarkov.language.evaluation import evaluate
 from evmarkov.language.events import Event, Outcome
 from evmarkov.language.expressions import (
@@ -49,11 +50,14 @@ class Phase:
 
     def faults(self) -> list[Fault]:
         running = TRUE if self.clock.mode == "always" else self.event.condition
-        words = functools.partial(_broken, self.event, self.clock.process)
-        return [
-            Fault(rule.broken & (running if "var" in rule.broken.uses else TRUE), functools.partial(words, rule))
-            for rule in self.clock.process.rules
-        ]
+        found = []
+        for rule in self.clock.process.rules:
+            where = running if "var" in rule.broken.uses else TRUE
+            subject = f"{self.event.place}event {self.event.name!r}: in {self.clock.process}, {rule.label}"
+            found.append(no_value(subject, rule.value, where))
+            found.append(Fault(rule.broken & where, functools.partial(_broken, subject, rule)))
+            found += ties(subject, rule.value, where)
+        return found
 
     def parts(self) -> Iterator[tuple[Event, bool]]:
         """Plain events that together do what the clock does, each with whether the event itself occurs in it."""
@@ -112,7 +116,7 @@ class Phase:
         ]
 
 
-def _broken(event: Event, process: Process, rule: Rule, values: Values, state: str) -> str:
+def _broken(subject: str, rule: Rule, values: Values, state: str) -> str:
     where = f" in the state {state}" * ("var" in rule.value.uses)
     value = float(evaluate(rule.value, values))
-    return f"{event.place}event {event.name!r}: in {process}, {rule.label} is {value:.12g}{where}, but {rule.demand}."
+    return f"{subject} is {value:.12g}{where}, but {rule.demand}."

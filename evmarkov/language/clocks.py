@@ -6,6 +6,7 @@ Everything here is data: expressions for the rates between phases. The compiler 
 from __future__ import annotations
 
 import math
+import sys
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple, NoReturn
 
@@ -153,7 +154,8 @@ def phase_type(alpha: Iterable[Any], S: Iterable[Iterable[Any]]) -> Process:
     exits = {}
     for i, row in enumerate(rows):
         rules.append(Rule(f"the sum of row {i} of S", total(row), -_INFINITY, -_SLACK * row[i], "may not be above 0"))
-        exits[i] = make("where", total(row) < _SLACK * row[i], -total(row), ZERO)  # a sum of 0 may round to either side
+        rounding = len(row) * sys.float_info.epsilon  # of the diagonal: how far a sum of 0 may be off
+        exits[i] = make("where", total(row) < rounding * row[i], -total(row), ZERO)
     moves = _entries(rows, diagonal=False)
     process = _distribution(f"phase_type of {len(rows)} phases", shares, moves, exits, rules)
     ending = {i for i, _ in process.firings}

@@ -11,16 +11,17 @@ import numpy as np
 
 from evmarkov.analyses.results import Estimate, Tolerance, missing
 from evmarkov.analyses.subject import Subject
-from evmarkov.analyses.unbounded.levels import Levels
+from evmarkov.analyses.unbounded.levels import Levels, first_level
 from evmarkov.compiler import variants
-from evmarkov.compiler.algebra import as_range
+from evmarkov.compiler.algebra import range_within
 from evmarkov.compiler.chain import Chain
 from evmarkov.compiler.resources import count, report
 from evmarkov.compiler.table import Table
 from evmarkov.errors import AccuracyError, LimitError
 from evmarkov.language.evaluation import Array, evaluate
-from evmarkov.language.expressions import FALSE, Variable, substitute, walk
+from evmarkov.language.expressions import FALSE, Expression, Variable, substitute, variables_in, walk
 from evmarkov.language.measures import mean
+from evmarkov.language.operations import COMPARISONS
 
 MAX_TRUNCATION = 3_000_000  # states
 
@@ -125,10 +126,21 @@ def _named_levels(table: Table, variable: Variable) -> int:
     """The highest value at which the model starts, or which it names as a threshold."""
     formulas = [part for move in table.moves for part in (move.guard, move.rate)] + list(table.measures.values())
     formulas = [substitute(formula, table.values) for formula in formulas]
-    ranges = (found for part in walk(*formulas) if (found := as_range(part, {})) and found[0] is variable)
-    named = [end for _, *ends in ranges for end in ends if end < 1e6]
+    comparisons = (part for part in walk(*formulas) if part.op in COMPARISONS)
+    own = (part for part in comparisons if set(variables_in(part)) == {variable})
+    named = [level for part in own if (level := _settled_from(part, variable)) is not None]
     place = [v is variable for v in table.variables].index(True)
     return int(max([*named, *(state[place] for state in table.start)]))
+
+
+def _settled_from(comparison: Expression, variable: Variable) -> int | None:
+    """The level from which a comparison no longer changes, if intervals show one."""
+
+    def settled(level: int) -> bool:
+        low, high = range_within(comparison, {variable: (level, math.inf)})
+        return low == high
+
+    return first_level(settled, variable.low)
 
 
 def _crowded(table: Table, found: Attempt) -> set[Variable]:

@@ -87,7 +87,8 @@ def lumped(table: Table, varying: Collection[Parameter] = ()) -> Table:
         for move in table.moves
         if move.update
     ]
-    faults = (bind(fault.condition, fixed) for fault in table.faults)  # they are looked for in sorted states only
+    # Faults are looked for in sorted states only, so they must be symmetric too.
+    faults = (bind(fault.condition, fixed) for fault in table.faults + table.dormant)
     rows += [(condition,) for condition in faults if not never(condition)]
     touching = collections.defaultdict(set)
     for k, row in enumerate(rows):
