@@ -209,6 +209,8 @@ def _unflatten(rows: list[tuple[str, list[int], Any]]) -> Expression:
 
 def plain_number(value: Any) -> bool | int | float | None:
     """A Python or NumPy number as Python's own, or None for anything else."""
+    if type(value) in _KINDS and not LARGEST_INTEGER < abs(value) < math.inf:  # the usual case, without slow tests
+        return value
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if isinstance(value, bool | np.bool_):

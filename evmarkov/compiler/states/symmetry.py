@@ -46,7 +46,7 @@ _SMALL_GAIN = 6
 def _canonical(root: Expression, swap: dict[Expression, Expression]) -> Expression:
     """With variables swapped, and written so that the order of the terms of a sum or the like no longer shows."""
     done: dict[Expression, Expression] = {}
-    ordered = _order_matters(root)
+    ordered = _order_matters(root) if root.uses & {"add", "mul"} else frozenset()
     for part in walk(root):
         op, args = part.op, [done[a] for a in part.args]
         if op in ("gt", "ge"):
