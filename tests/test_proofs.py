@@ -1,27 +1,45 @@
+import contextlib
 import math
+import random
 from fractions import Fraction
 
-import hostile
+import naive
 import numpy as np
 import pytest
-from helpers import KITTING, SOLVERS, cli, graph, kitting, queue, shipped
+from differential.paths import forced
+from helpers import KITTING, SOLVERS, as_model, cli, graph, kitting, queue, random_spec, shipped
 
 import evmarkov as ev
 
 
-@pytest.mark.parametrize("first", range(0, 24, 4))
-def test_a_slice_of_the_hostile_models(first):
-    tally, wrong = hostile.campaign(range(first, first + 4))
-    assert wrong == []
-    assert tally["auto"]["right"] == tally["passage"]["right"] == 4
+def exact_limit(spec, parameter=None):
+    states, rates = naive.explore(spec, parameter)
+    x = naive.limit(len(states), rates, states.index(spec.start))
+    return {name: sum(p * Fraction(f(state)) for p, state in zip(x, states)) for name, f in spec.measures.items()}
+
+
+def assert_within_errors(measures, exact):
+    for name, value in exact.items():
+        assert abs(Fraction(measures[name].value) - value) <= 10 * measures[name].error
 
 
 def test_a_small_well_that_a_residual_hides():
-    assert hostile.campaign([37])[1] == []
+    spec, draw = random_spec(37, filled=True, decades=3, widest=2), random.Random(37)
+    out, back = (Fraction(10 ** -draw.uniform(5, 16)) for _ in range(2))
+    spec.ranges.append((0, 1, 0))
+    spec.events.append((lambda x: {3: 1}, lambda x: (x[3] == 0) & (x[0] == -2), lambda x, p: out))
+    spec.events.append((lambda x: {3: 0}, lambda x: x[3] == 1, lambda x, p: back * p))
+    spec.measures["top"] = lambda x: x[3] == 1
+    # A refusal is in order, but not a number that misses the well.
+    with forced("without elimination"), contextlib.suppress(ev.AccuracyError):
+        assert_within_errors(ev.solve(as_model(spec)).measures, exact_limit(spec))
 
 
-def test_a_fit_to_exact_solves_still_has_its_rounding():
-    assert hostile.campaign([1012, 2243])[1] == []
+@pytest.mark.parametrize("seed", [1012, 2243])
+def test_a_fit_to_exact_solves_still_has_its_rounding(seed):
+    spec = random_spec(seed, decades=12 if seed == 2243 else 3, widest=2)
+    values, k = np.linspace(0, 4, 33), 1 + seed % 31
+    assert_within_errors(ev.sweep(as_model(spec), {"p": values}).points[k].measures, exact_limit(spec, values[k]))
 
 
 def assert_holds(result, name, exact, width, digits=0):

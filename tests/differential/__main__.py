@@ -3,6 +3,7 @@
 import argparse
 import concurrent.futures
 import functools
+import gc
 import multiprocessing
 import os
 import sys
@@ -39,11 +40,17 @@ def _arguments():
     return parser.parse_args()
 
 
+def _prepare():
+    # With numba's objects to walk through, collecting at the usual 700 allocations takes a tenth of the time.
+    gc.set_threshold(50_000)
+
+
 def _results(run, seeds, jobs):
     if jobs == 1:
+        _prepare()
         yield from map(run, seeds)
         return
-    with concurrent.futures.ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn")) as pool:
+    with concurrent.futures.ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), _prepare) as pool:
         yield from pool.map(run, seeds, chunksize=_CHUNK)
 
 

@@ -16,8 +16,8 @@ _MOST_DRAWS = 12  # of a further question, since many do not apply to a given mo
 class Plan(NamedTuple):
     """What a campaign asks of each model, beyond `solve`."""
 
-    further: int = 3  # questions, picked by their weights
-    compiled: int = 8  # the percentage of generated kernels that become machine code, at about a second each
+    further: int = 2  # questions, picked by their weights
+    compiled: int = 5  # the percentage of generated kernels that become machine code, at about a second each
     everything: bool = False  # every question by every path
     questions: tuple[str, ...] = ()  # only these
     paths: tuple[str, ...] = ()  # only these

@@ -166,5 +166,4 @@ def forced(path, *, machine_code=True):
 
             force.enter_context(mock.patch.object(Kernel, "specialised", specialised))
         PATHS[path](force)
-        with ev.resources(threads=1):
-            yield force.taken
+        yield force.taken

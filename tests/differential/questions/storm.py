@@ -30,7 +30,9 @@ def prism(drawn, oracle, choose):
             built = _built(path)
         valuations = built.state_valuations
         columns = {variable.name: valuations.get_values_states(variable) for variable in valuations.get_all_variables()}
-        states = list(zip(*(columns[name] for name in drawn.ranges)))
+        # Storm takes a variable that nothing changes for a constant.
+        constants = {name: [value] * built.nr_states for name, value in oracle.model.initial.items()}
+        states = list(zip(*(constants | columns).values()))
         rates = {}
         for k, source in enumerate(states):
             row = {
