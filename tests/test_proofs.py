@@ -38,6 +38,8 @@ def test_a_small_well_that_a_residual_hides():
 @pytest.mark.parametrize("seed", [1012, 2243])
 def test_a_fit_to_exact_solves_still_has_its_rounding(seed):
     spec = random_spec(seed, decades=12 if seed == 2243 else 3, widest=2)
+    spec.measures["huge"] = lambda x: (x[0] + 70_000) * (x[-1] - 90_000)
+    spec.measures["square"] = lambda x: x[0] * x[0]
     values, k = np.linspace(0, 4, 33), 1 + seed % 31
     assert_within_errors(ev.sweep(as_model(spec), {"p": values}).points[k].measures, exact_limit(spec, values[k]))
 

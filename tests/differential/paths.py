@@ -8,6 +8,7 @@ import functools
 import importlib
 import pkgutil
 import sys
+from pathlib import Path
 from unittest import mock
 
 import evmarkov as ev
@@ -61,8 +62,15 @@ class _Forcing(contextlib.ExitStack):
         self.enter_context(mock.patch.object(Kernel, "specialised", specialised))
 
 
+@functools.cache
+def _ready_titles():
+    """The first line of each file of kernels that are written by hand."""
+    files = Path(ev.__file__).parent.rglob("*_kernels.py")
+    return [file.read_text(encoding="utf-8").splitlines()[0] for file in files]
+
+
 def _is_generated(kernel):
-    return "def pick(" in kernel.source  # the prelude of every generated text
+    return not any(title in kernel.source for title in _ready_titles())
 
 
 def _numpy(force):
