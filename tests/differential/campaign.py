@@ -60,9 +60,11 @@ def _tasks(seed, plan, drawn):
     weights = {}
     for name, question in QUESTIONS.items():
         paths = {path: weight for path, weight in question.paths.items() if weight and _suits(path, drawn)}
+        # Most other models have a threshold in a parameter, and are rightly refused a series.
+        interest = 3 if name.startswith("series") and drawn.parts.smooth else 1
         for path, weight in paths.items():
             if name in (plan.questions or QUESTIONS) and path in (plan.paths or paths):
-                weights[name, path] = 1 + 100 * question.weight * weight // sum(paths.values())
+                weights[name, path] = 1 + 100 * interest * question.weight * weight // sum(paths.values())
     picks = (choose.weighted(weights) for _ in range(_MOST_DRAWS if weights else 0))
     for name, path in weights if plan.everything else picks:
         yield Task(name, path, choose.percent(plan.compiled) and path in GENERATING)

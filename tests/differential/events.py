@@ -7,6 +7,8 @@ from .formulas import FRACTIONS, LARGEST_PARAMETER, REALS, Form, Formulas, Leaf,
 
 # A rate may be any formula in a function that NumPy wraps.
 _NUMPY = [Form("np.where({T}, {n}, {n2})", "({n} if {T} else {n2})"), Form("np.minimum({N}, {c})", "min({N}, {c})")]
+_SHARES = [f"s.{{0}} / {LARGEST_PARAMETER}", "s.{0} / (1 + s.{0})", f"(1 - s.{{0}} / {LARGEST_PARAMETER})"]
+_FACTORS = ["s.{0}", "s.{0}", "(s.{0} + 0.5)", "s.{0} ** 2", "1 / (1 + s.{0})", *_SHARES]
 
 
 class Event(NamedTuple):
@@ -26,11 +28,12 @@ class Events:
     functions: int  # the percentage of parts that are functions of the state
     decades: int  # over which the rates are spread
     clocks: int  # how many more it may have
+    smooth: bool  # the parameters appear only in analytic factors, so that the measures have power series
     gate: Text | None = None  # a condition of all events
     speed: Text | None = None  # a factor in all rates
 
     def formulas(self, choose, *, parameters=True):
-        names = list(self.values) if parameters else []
+        names = list(self.values) if parameters and not self.smooth else []
         return Formulas(self.leaves, names, self.ranges, self.values, function=choose.percent(self.functions))
 
     def formula(self, choose, kind, depth=2):
@@ -92,6 +95,9 @@ class Events:
             rate = formulas.filled(choose.part("formula"), form, 0, verbatim=True)
         else:
             rate = formulas.draw(choose.part("formula"), "N", choose.between(0, 2))
+        if self.smooth and self.values and choose.percent(50):
+            factor = choose.one_of(_SHARES if self.discrete else _FACTORS).format(choose.one_of(list(self.values)))
+            rate = fill("{} * {}", same(factor), rate)
         if self.decades:
             exponent = choose.below(self.decades + 1) - (self.decades if self.discrete else self.decades // 2)
             rate = fill(f"1e{exponent} * {{}}", rate)
@@ -138,7 +144,8 @@ class Events:
     def _shares(self, choose, function, count):
         if count == 3:
             return [number(share) for share in choose.one_of([(0.5, 0.25, 0.25), (0.1, 0.2, 0.7), (0.3, 0, 0.7)])]
-        formulas = Formulas(self.leaves, list(self.values), self.ranges, self.values, function=function)
+        formulas = self.formulas(choose)
+        formulas.function = function  # as the rest of the update
         share = formulas.draw(choose.part("formula"), choose.one_of("fS"), 1)
         return [share, fill("1 - {}", share)]
 

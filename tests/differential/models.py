@@ -75,6 +75,7 @@ class _Draft:
             discrete=choose.percent(15) and self.shape not in ("queue", "unbounded", "symmetric"),
             functions=choose.weighted({0: 5, 30: 3, 100: 2}),
             decades=choose.weighted({0: 17, 4: 1, 12: 2}),
+            smooth=choose.percent(25),
             clocks=choose.weighted({0: 13, 1: 6, 2: 1}),
         )
         getattr(self, f"_{self.shape}")(choose.part("shape"))

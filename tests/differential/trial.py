@@ -15,7 +15,8 @@ from .oracle.algebra import PRECISION
 from .oracle.answers import Oracle
 from .oracle.chains import NoOpinion
 from .oracle.interpreter import Fault
-from .paths import GENERATING, forced
+from .paths import forced
+from .plain_kernels import as_plain_python
 from .questions import QUESTIONS
 from .verdicts import CRASH, REFUSED, RIGHT, WRONG, covered, judge
 
@@ -71,8 +72,10 @@ class Trial:
                 case, expected = self._case(task.question, choose)
             except NoOpinion:
                 return None
+            kernels = as_plain_python.cache_info()
             outcome = self._outcome(task, case, expected)
-            if outcome.verdict in (WRONG, CRASH) and task.path in GENERATING and not task.machine_code:
+            stood_in = as_plain_python.cache_info() != kernels
+            if outcome.verdict in (WRONG, CRASH) and stood_in:
                 # Plain Python only stands in for the compiler, so it may acquit but not convict.
                 outcome = self._outcome(task._replace(machine_code=True), case, expected)
             for call in case.repeats if outcome.verdict == WRONG else ():

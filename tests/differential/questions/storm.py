@@ -42,7 +42,7 @@ def prism(drawn, oracle, choose):
             rates[source] = sum(row.values())
         found = {key: Answer(rate, _ROUNDING * rate) for key, rate in rates.items()}
         for name in rewards:
-            values = built.reward_models[name].state_rewards
+            values = _reward(built.reward_models, name)
             found[name] = Answer(sum(limit.get(state, 0) * value for state, value in zip(states, values)))
         return found
 
@@ -51,6 +51,14 @@ def prism(drawn, oracle, choose):
 
 def _is_reward(line):
     return re.search(r"lambda ev: ev\.(mean|throughput)\(", line) and line.count("ev.") == 1
+
+
+def _reward(structures, name):
+    """One that can be negative is exported as two."""
+    if name in structures:
+        return structures[name].state_rewards
+    gains, losses = (structures[f"{name}_{sign}"].state_rewards for sign in ("plus", "minus"))
+    return [gain - loss for gain, loss in zip(gains, losses)]
 
 
 def _built(path):
