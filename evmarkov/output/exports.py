@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-import io
 import json
 import os
-
-import numpy as np
+import shutil
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
 
 from evmarkov.analyses.subject import Subject
 from evmarkov.compiler.chain import Chain
@@ -38,11 +40,19 @@ def export(model: Model | Chain, path: str | os.PathLike[str], /, *, format: str
             matrix = {"format": b"csr", "shape": q.shape, "data": q.data, "indices": q.indices, "indptr": q.indptr}
             write_arrays(scratch, matrix | {"_is_array": True, "states": states, "variables": chain.variables})
         else:
-            from scipy.io import mmwrite
+            _write_matrix_market(scratch, q, states, chain.variables)
 
-            listing = io.StringIO()
-            np.savetxt(
-                listing, states, fmt=" %d", delimiter="", header=f" states: {json.dumps(chain.variables)}", comments=""
-            )
-            with scratch.open("wb") as file:
-                mmwrite(file, q, comment=listing.getvalue().rstrip(), symmetry="general")
+
+def _write_matrix_market(path: Path, generator: Any, states: Any, variables: Sequence[str]) -> None:
+    """The states go in as comments after SciPy's header, since `mmwrite` takes quadratic time in its comment."""
+    from scipy.io import mmwrite
+
+    with tempfile.TemporaryFile(dir=path.parent) as matrix, path.open("wb") as file:
+        mmwrite(matrix, generator, comment=f" states: {json.dumps(variables)}", symmetry="general")
+        matrix.seek(0)
+        banner = matrix.readline()
+        heading = matrix.readline()
+        file.write(banner + heading)
+        line = b"%%" + b" %d" * len(variables) + b"\n"
+        file.writelines(line % tuple(state.tolist()) for state in states)
+        shutil.copyfileobj(matrix, file)

@@ -7,6 +7,7 @@ import csv
 import json
 import math
 import os
+import re
 import zipfile
 from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
@@ -17,7 +18,7 @@ import numpy as np
 
 from evmarkov.analyses.results import Curve, Estimate, Point, Result
 from evmarkov.analyses.stationary import Stationary
-from evmarkov.compiler.kernels.cache import replacing
+from evmarkov.compiler.replacing import replacing
 from evmarkov.errors import LimitError, UsageError
 from evmarkov.output.columns import as_columns, unique
 from evmarkov.output.document import SCHEMA, as_document
@@ -25,6 +26,7 @@ from evmarkov.output.document import SCHEMA, as_document
 FORMATS = (".json", ".csv", ".npz")
 
 _DOCUMENT = "document"
+_NOT_IN_KEYS = re.compile(r"[/\\\x00]")  # in a zip file these start a folder, or end the name
 
 
 def writable(path: str | os.PathLike[str], suffixes: Collection[str] | None = None) -> Path:
@@ -98,9 +100,28 @@ def _arrays(result: Result) -> dict[str, Any]:
 def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
     """As `numpy.savez`, for any names, and never with a pickle."""
     with zipfile.ZipFile(path, "w") as archive:
-        for name, array in arrays.items():
-            with archive.open(name.replace("/", "_").replace("\\", "_") + ".npy", "w", force_zip64=True) as member:
-                np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
+        for name, key in _archive_keys(arrays).items():
+            with archive.open(f"{key}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, np.asarray(arrays[name]), allow_pickle=False)
+
+
+def _archive_keys(names: Collection[str]) -> dict[str, str]:
+    """For each name, a key of its own in an .npz file. A name that can be its own key always is."""
+
+    def is_shadowed(key: str) -> bool:
+        """NumPy answers the key "a.npy" with the array "a", if there is one."""
+        return key.endswith(".npy") and key.removesuffix(".npy") in taken
+
+    taken = set(names)
+    keys = {}
+    for name in names:
+        key = _NOT_IN_KEYS.sub("_", name)
+        if key != name or is_shadowed(key):
+            while key in taken or is_shadowed(key) or f"{key}.npy" in taken:
+                key += "_"
+            taken.add(key)
+        keys[name] = key
+    return keys
 
 
 @attrs.frozen(eq=False, kw_only=True, repr=False)
