@@ -12,18 +12,22 @@ import contextlib
 import functools
 import hashlib
 import os
+import re
 import shutil
 import sys
 import tempfile
 import threading
 import types
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import platformdirs
 
+from evmarkov.compiler.kernels.interpreted import interpreted
+from evmarkov.compiler.kernels.locator import cache_in
+from evmarkov.compiler.replacing import replacing
 from evmarkov.compiler.resources import report, require_memory
 
 SMALL = 30_000  # up to this many states, NumPy is done before a compiler has started
@@ -72,38 +76,44 @@ class Kernel:
     def _load(self, args: tuple[Any, ...]) -> Callable[..., Any]:
         if "numba" not in sys.modules:
             require_memory(_COMPILER_MEMORY, "Loading the kernel compiler", "Raise that limit.")
-        import llvmlite
         import numba
 
+        plain = _without_intrinsics(self.source)
+        if numba.config.DISABLE_JIT:
+            return interpreted(_without_futures(plain), self.name)
         signature = tuple(numba.typeof(a) for a in args)
-        text = _HEADER + self._decorated()
-        machine = (sys.version, numba.__version__, llvmlite.__version__, np.__version__)
-        entry = _folder() / (_ENTRY + hashlib.sha256(repr((text, signature, machine)).encode()).hexdigest()[:32])
+        plain_text = self._decorated(plain)
+        # An entry for the plain text shows that this numba has failed on the intrinsics before.
+        if plain != self.source and not _entry(plain_text, signature).exists():
+            with contextlib.suppress(Exception):  # numba's internals may change in any way
+                return self._cached(self._decorated(self.source), signature)
+        return self._cached(plain_text, signature)
+
+    def _cached(self, text: str, signature: tuple[Any, ...]) -> Callable[..., Any]:
+        entry = _entry(text, signature)
         fresh = not entry.exists()
         if fresh:
             report("compiling kernels (once for each model)")
-        try:
-            function = self._compile(entry, text, signature)
-        except Exception:  # a damaged entry, a full disk, or another process pruning: do without this entry
-            shutil.rmtree(entry, ignore_errors=True)
+        for _ in range(2):  # first with the entry as it is, then with a new one
             try:
                 function = self._compile(entry, text, signature)
-            except Exception:
-                function = self._compile(None, text.replace("cache=True", "cache=False"), signature)
-        if fresh:
-            _prune(entry.parent)
-        return function
+            except Exception:  # a damaged entry, a full disk, or another process pruning
+                shutil.rmtree(entry, ignore_errors=True)
+                continue
+            if fresh:
+                _prune(entry.parent)
+            return function
+        return self._compile(None, text, signature)
 
-    def _decorated(self) -> str:
+    def _decorated(self, source: str) -> str:
         options = f"nogil=True, error_model='numpy', fastmath={self.fastmath}"
         lines: list[str] = []
-        for line in self.source.splitlines():
+        for line in _without_futures(source).splitlines():
             if line.startswith("def ") and not (lines and lines[-1].startswith("@")):
-                entry = line.startswith(f"def {self.name}(")
-                lines.append(f"@njit({options}, {'cache=True' if entry else 'no_cpython_wrapper=True'})")
-            if not line.startswith("from __future__"):
-                lines.append(line)
-        return "\n".join(lines) + "\n"
+                called_from_python = line.startswith(f"def {self.name}(")
+                lines.append(f"@njit({options}, no_cpython_wrapper={not called_from_python})")
+            lines.append(line)
+        return _HEADER + "\n".join(lines) + "\n"
 
     def _compile(self, entry: Path | None, text: str, signature: tuple[Any, ...]) -> Callable[..., Any]:
         module = types.ModuleType(f"_evmarkov_{entry.name if entry else 'kernel'}")
@@ -117,9 +127,34 @@ class Kernel:
         sys.modules[module.__name__] = module
         exec(compile(text, module.__file__, "exec", dont_inherit=True), vars(module))
         function = getattr(module, self.name)
-        if hasattr(function, "compile"):  # not so under NUMBA_DISABLE_JIT
-            function.compile(signature)
+        if entry:
+            cache_in(entry, function)
+        function.compile(signature)
         return function
+
+
+def _entry(text: str, signature: tuple[Any, ...]) -> Path:
+    import llvmlite
+    import numba
+
+    machine = (sys.version, numba.__version__, llvmlite.__version__, np.__version__)
+    digest = hashlib.sha256(repr((text, signature, machine)).encode()).hexdigest()
+    return _folder() / (_ENTRY + digest[:32])
+
+
+def _without_futures(source: str) -> str:
+    """Such an import must come first in a file, and a source may be several files joined."""
+    return re.sub(r"^from __future__.*\n", "", source, flags=re.MULTILINE)
+
+
+def _without_intrinsics(source: str) -> str:
+    """With the text of `plain_lanes.py` in place of that of `lanes.py`, if it has that."""
+    return source.replace(_neighbour_text("lanes.py"), _neighbour_text("plain_lanes.py"))
+
+
+@functools.cache
+def _neighbour_text(name: str) -> str:
+    return Path(__file__).with_name(name).read_text(encoding="utf-8")
 
 
 @functools.cache
@@ -136,22 +171,6 @@ def compiled(function: Callable[..., Any], *, reorder: bool = False) -> Kernel:
 def hint(text: str) -> Path:
     """A place whose existence can remember one fact about `text`. It is pruned like a kernel."""
     return _folder() / f"{_ENTRY}hint_{hashlib.sha256(text.encode()).hexdigest()[:32]}"
-
-
-unfinished: set[Path] = set()  # scratch files being written, for a process that must stop at once to remove
-
-
-@contextlib.contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """Yield a scratch file that takes the place of `path` once it is whole."""
-    scratch = path.with_name(f".{path.stem}.{os.getpid()}-{threading.get_ident()}{path.suffix}")
-    unfinished.add(scratch)
-    try:
-        yield scratch
-        os.replace(scratch, path)
-    finally:
-        scratch.unlink(missing_ok=True)
-        unfinished.discard(scratch)
 
 
 def _folder() -> Path:
