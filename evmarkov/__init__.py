@@ -3,94 +3,31 @@
 The names in `__all__`, here and in `evmarkov.solvers`, are the public interface. All other modules are private.
 """
 
-from evmarkov import solvers
-from evmarkov.analyses.inspection import Inspection, inspect
-from evmarkov.analyses.passage import Passage, passage
-from evmarkov.analyses.response import response
-from evmarkov.analyses.results import Curve, Estimate, Point, Result
-from evmarkov.analyses.series import Series, series
-from evmarkov.analyses.simulation import Simulation, simulate
-from evmarkov.analyses.stationary import Stationary, solve
-from evmarkov.analyses.sweep import Sweep, sweep
-from evmarkov.analyses.transient import transient
-from evmarkov.compiler.chain import Chain
-from evmarkov.compiler.driver import compile
-from evmarkov.compiler.resources import resources
-from evmarkov.errors import AccuracyError, EvmarkovError, LimitError, ModelError, UsageError
-from evmarkov.language.clocks import (
-    arrivals,
-    erlang,
-    hyperexponential,
-    markov_arrivals,
-    mmpp,
-    phase_type,
-    service,
-    slots,
-    two_moment,
-)
-from evmarkov.language.events import choice
-from evmarkov.language.functions import all, any, exp, floor, log, lookup, maximum, minimum, sqrt, where
-from evmarkov.language.loading import load
-from evmarkov.language.measures import mean, std, throughput, variance
-from evmarkov.language.model import Model
-from evmarkov.output.exports import export
-from evmarkov.output.files import Saved, load_result
+# Python runs this file before the command line can listen for Ctrl-C. So it imports nothing, not even `typing`, and
+# the names of `public.py` are loaded when the first is used. Type checkers take this constant to be true.
+TYPE_CHECKING = False
 
-__all__ = [
-    "AccuracyError",
-    "Chain",
-    "Curve",
-    "Estimate",
-    "EvmarkovError",
-    "Inspection",
-    "LimitError",
-    "Model",
-    "ModelError",
-    "Passage",
-    "Point",
-    "Result",
-    "Saved",
-    "Series",
-    "Simulation",
-    "Stationary",
-    "Sweep",
-    "UsageError",
-    "all",
-    "any",
-    "arrivals",
-    "choice",
-    "compile",
-    "erlang",
-    "exp",
-    "export",
-    "floor",
-    "hyperexponential",
-    "inspect",
-    "load",
-    "load_result",
-    "log",
-    "lookup",
-    "markov_arrivals",
-    "maximum",
-    "mean",
-    "minimum",
-    "mmpp",
-    "passage",
-    "phase_type",
-    "resources",
-    "response",
-    "series",
-    "service",
-    "simulate",
-    "slots",
-    "solve",
-    "solvers",
-    "sqrt",
-    "std",
-    "sweep",
-    "throughput",
-    "transient",
-    "two_moment",
-    "variance",
-    "where",
-]
+if TYPE_CHECKING:
+    from evmarkov.public import *  # noqa: F403
+else:
+
+    def _load() -> dict[str, object]:
+        import importlib
+
+        public = importlib.import_module("evmarkov.public")
+        names = globals()
+        for name in ["__all__", *public.__all__]:
+            names.setdefault(name, getattr(public, name))
+        return names
+
+    def __getattr__(name: str) -> object:
+        names = _load()
+        if name not in names:
+            raise AttributeError(f"module 'evmarkov' has no attribute {name!r}")
+        return names[name]
+
+    def __dir__() -> list[str]:
+        return sorted(_load())
+
+
+del TYPE_CHECKING

@@ -2,10 +2,12 @@ import os
 import subprocess
 import sys
 
+import click
 import pytest
 from helpers import KITTING, MODELS, cli
 from numpy.testing import assert_allclose
 
+from evmarkov.cli.commands import evmarkov
 from evmarkov.output.digits import supported
 
 SMALL = [KITTING, "--set", "K=3", "--set", "C=5", "--set", "lam=0.8,1,1.2", "--set", "mu=3/2"]
@@ -63,9 +65,53 @@ def test_inspect():
     assert cli("inspect", KITTING, "--json").json["structure"]["splittings"]["lam1"]["triangular"]
 
 
+def test_lumping_is_on_unless_it_is_turned_off():
+    solve = ["solve", KITTING, "--set", "K=3", "--set", "C=3", "--json"]
+    assert cli(*solve).json["lumped_states"] == 20  # the multisets of three levels out of four
+    assert "lumped_states" not in cli(*solve, "--no-symmetry").json
+
+
+def test_no_flag_depends_on_the_version_of_click():
+    """Versions differ on a flag whose default is true, or whose value is not."""
+    options = [option for command in evmarkov.commands.values() for option in command.params]
+    flags = [option for option in options if isinstance(option, click.Option) and option.is_flag]
+    assert [flag.opts for flag in flags if flag.default is True or flag.flag_value is False] == []
+
+
+WAITING = [KITTING, "--set", "K=2", "--set", "C=2", "--json"]
+
+
+@pytest.mark.parametrize(
+    ("command", "measures", "unused"),
+    [
+        (["passage", "--until", "x1 == 2"], [], None),
+        (["passage", "--until", "x1 == 2"], ["mean1", "twice=2 * x1"], "'mean1', 'twice'"),
+        (["passage", "--event", "assemble"], ["mean1"], "'mean1'"),
+        (["passage", "--until", "full"], ["full=x1 == 2"], None),
+        (["passage", "--until", ' m["is full"]'], ["is full=x1 == 2"], None),
+        (["passage", "--until", "\u00b5"], ["\u00b5=x1 == 2"], None),
+        (["passage", "--until", "fullest"], ["fullest=x1 == 2", "full=x1 >= 1"], "'full'"),
+        (["inspect"], ["mean1"], "'mean1'"),
+        (["response", "--arrival", "arrive1", "--departure", "assemble", "--queue", "x1"], ["mean1"], "'mean1'"),
+    ],
+)
+def test_a_measure_that_is_not_used_gets_a_note(command, measures, unused):
+    ran = cli(*command, *WAITING, *(part for measure in measures for part in ("--measure", measure)))
+    notes = ran.json.get("notes", [])
+    expected = [] if unused is None else [f"--measure gives no value for {unused}"]
+    assert [note.partition(":")[0] for note in notes] == expected
+    assert (ran.status, ran.err) == (0, "".join(f"Note: {note}\n" for note in notes))
+
+
+@pytest.mark.parametrize(("form", "noted"), [("prism", False), ("mtx", True), ("npz", True)])
+def test_an_export_without_measures_says_so(form, noted, tmp_path):
+    ran = cli("export", *SMALL, "--measure", "mean1", "--format", form, "--out", tmp_path / "model")
+    assert (ran.status, "--measure gives no value for 'mean1'" in ran.err) == (0, noted)
+
+
 def test_example():
     assert [line.split()[0] for line in cli("example").out.splitlines()] == sorted(p.stem for p in MODELS.glob("*.py"))
-    assert cli("example", "kitting").out == (MODELS / "kitting.py").read_text()
+    assert cli("example", "kitting").out == (MODELS / "kitting.py").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize(
@@ -133,7 +179,7 @@ def test_only_supported_digits_are_printed():
     assert [supported(value, error) for value, error, _ in cases] == [text for _, _, text in cases]
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="needs a pseudo-terminal")
+@pytest.mark.skipif(sys.platform != "linux", reason="needs a pseudo-terminal that ends as on Linux")
 def test_long_work_shows_progress_on_a_terminal(tmp_path):
     ours, theirs = os.openpty()
     environment = {**os.environ, "EVMARKOV_CACHE": str(tmp_path), "TERM": "xterm"}

@@ -1,25 +1,22 @@
-"""Limits, interrupts and the kernel cache: what happens at the edges of the machine."""
+"""Limits and the kernel cache: what happens at the edges of the machine."""
 
 import json
 import os
-import signal
 import subprocess
 import sys
-import time
 
 import numpy as np
 import psutil
 import pytest
-from helpers import KITTING, MODELS, cli, kitting, queue
+from helpers import KITTING, MODELS, cli, queue
 from numpy.testing import assert_allclose
 
 import evmarkov as ev
-from evmarkov.compiler import resources
 from evmarkov.compiler.kernels import cache
 
 COMMAND = [sys.executable, "-m", "evmarkov"]
 
-pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="uses signals, limits and permissions of Linux")
+linux_only = pytest.mark.skipif(sys.platform != "linux", reason="uses the limits, pipes and folders of Linux")
 
 
 @pytest.mark.parametrize(
@@ -50,6 +47,7 @@ def test_a_search_stops_at_the_limit():
     assert (ran.status, "more than" in ran.err, "--max-memory" in ran.err) == (3, True, True)
 
 
+@linux_only
 def test_under_ulimit():
     def run(*arguments):
         return subprocess.run(
@@ -63,14 +61,6 @@ def test_under_ulimit():
     assert (refused.returncode, "ulimit -v" in refused.stderr) == (3, True)
     solved = json.loads(run("solve", KITTING, "--no-symmetry", "--json").stdout)
     assert_allclose(solved["measures"]["mean1"]["value"], 9.01163840338, rtol=1e-9, atol=0)
-
-
-def test_a_containers_limit(tmp_path, monkeypatch):
-    (tmp_path / "max").write_text("300000000\n")
-    (tmp_path / "stat").write_text("anon 200000000\nfile 5\n")
-    monkeypatch.setattr(resources, "_CGROUPS", [(tmp_path / "max", tmp_path / "stat", "anon")])
-    with pytest.raises(ev.LimitError, match="limit of this container leaves 100 MB"):
-        ev.solve(kitting(K=6), symmetry=False)
 
 
 def test_two_thousand_events():
@@ -106,45 +96,7 @@ def test_depth_and_branches():
     assert "limit on traced branches" in ev.inspect(m).findings["event bushy"]
 
 
-def interrupt(arguments, ready):
-    """Send Ctrl-C once the command has used this much processor time, and return how it ended."""
-    with subprocess.Popen(
-        [*COMMAND, *map(str, arguments)],
-        stdout=subprocess.PIPE,
-        stderr=subprocess.PIPE,
-        text=True,
-        start_new_session=True,
-    ) as process:
-        own = psutil.Process(process.pid)
-        while process.poll() is None and sum(sum(p.cpu_times()[:2]) for p in [own, *own.children()]) < ready:
-            time.sleep(0.05)
-        os.killpg(process.pid, signal.SIGINT)
-        out, err = process.communicate(timeout=30)  # each of these commands would run for many minutes
-    return process.returncode, out, err
-
-
-@pytest.mark.parametrize(
-    "arguments",
-    [
-        ["solve", KITTING, "--set", "K=6", "--set", "C=14", "--no-symmetry", "--solver", "power"],
-        ["solve", KITTING, "--set", "K=3", "--set", "C=70", "--no-symmetry", "--solver", "direct"],
-        ["simulate", KITTING, "--events", "1e12"],
-        ["simulate", KITTING, "--events", "1e12", "--jobs", "2"],
-    ],
-    ids=["sweeps", "a foreign loop", "threads", "processes"],
-)
-def test_ctrl_c(arguments, tmp_path):
-    assert interrupt([*arguments, "--out", tmp_path / "r.json"], 4) == (130, "", "Interrupted.\n")
-    assert not list(tmp_path.iterdir())
-
-
-def test_ctrl_c_keeps_the_finished_points_of_a_sweep(tmp_path):
-    status, _, _ = interrupt(["sweep", KITTING, "--set", "K=3", "--over", "C=1,2,400", "--out", tmp_path / "r.json"], 4)
-    found = [point["measures"]["mean1"] for point in json.loads((tmp_path / "r.json").read_text())["points"]]
-    assert (status, [point["value"] is None for point in found]) == (130, [False, False, True])
-    assert "interrupted" in found[2]["reason"]
-
-
+@linux_only
 def test_a_closed_pipe_is_quiet():
     with subprocess.Popen(
         [*COMMAND, "solve", MODELS / "bin_repair.py"], stdout=subprocess.PIPE, stderr=subprocess.PIPE
@@ -173,6 +125,7 @@ def assert_multiplies(process, rate=1):
     assert process.communicate()[0] == f"{[-1.0 * rate, 0.0, 1.0 * rate]}\n"
 
 
+@linux_only
 def test_the_cache_survives_races_and_damage(tmp_path):
     environment = {"EVMARKOV_CACHE": str(tmp_path / "cache")}
     for process in [start(environment) for _ in range(3)]:
@@ -191,6 +144,7 @@ def test_the_cache_survives_races_and_damage(tmp_path):
     assert_multiplies(start(environment, rate=3), rate=3)
 
 
+@linux_only
 def test_an_unusable_cache_is_done_without(tmp_path):
     (tmp_path / "home").write_text("not a folder, which stops even the superuser")
     assert_multiplies(start({"EVMARKOV_CACHE": "", "XDG_CACHE_HOME": "", "HOME": str(tmp_path / "home")}))

@@ -1,44 +1,129 @@
-"""Spread independent tasks over any `concurrent.futures` executor, or a Dask client."""
+"""Spread independent tasks over any `concurrent.futures` executor, or a Dask client.
+
+The caller's limits on memory and threads hold for each machine as a whole, so the workers on a machine share them.
+"""
 
 from __future__ import annotations
 
 import concurrent.futures
-import contextlib
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
+import socket
+import threading
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
+import attrs
 import cloudpickle
+import psutil
 
-from evmarkov.compiler.resources import resources, thread_count
+from evmarkov.compiler.resources import Settings, blas_limit, core_count, current_settings, using
 from evmarkov.errors import UsageError
 
 T = TypeVar("T")
 
+_UNKNOWN_WORKERS = 2  # for an executor that does not tell: the least that is worth having one
+_unpickling = threading.Lock()  # it imports the package, which two threads of a worker must not do in different orders
+
 
 def worker_count(executor: Any) -> int:
+    """How many tasks can run at once."""
     if executor is None:
         return 1
     if not hasattr(executor, "submit"):
         raise UsageError(f"executor is {executor!r}. Give a concurrent.futures executor or a Dask client.")
-    return max(sum(executor.nthreads().values()) if _is_dask(executor) else getattr(executor, "_max_workers", 2), 1)
+    if _is_dask(executor):
+        return max(sum(executor.nthreads().values()), 1)
+    return getattr(executor, "_max_workers", _UNKNOWN_WORKERS)
 
 
 def _is_dask(executor: Any) -> bool:
     return hasattr(executor, "scheduler_info")
 
 
-def _run(payload: bytes, threads: int, caller: int) -> list[Any]:
-    # In a thread of the caller's own process, the limits of BLAS are not this task's to change.
-    with resources(threads=threads) if os.getpid() != caller else contextlib.nullcontext():
-        return list(cloudpickle.loads(payload)())
+@attrs.frozen
+class _Budget:
+    """The caller's limits, and what a worker needs to know to find its share of them."""
+
+    max_memory: float
+    threads: int | None
+    host: str
+    process: int
+    caller_memory: int
+    tasks: int
+    workers: int
+    dask_threads: Mapping[str, int] | None  # by the worker's address
+
+    @classmethod
+    def of_caller(cls, executor: Any, tasks: int) -> _Budget:
+        settings = current_settings()
+        return cls(
+            max_memory=settings.max_memory,
+            threads=settings.threads,
+            host=socket.gethostname(),
+            process=os.getpid(),
+            caller_memory=psutil.Process().memory_info().rss,
+            tasks=tasks,
+            workers=worker_count(executor),
+            dask_threads=executor.nthreads() if _is_dask(executor) else None,
+        )
+
+    def is_callers_process(self) -> bool:
+        return (socket.gethostname(), os.getpid()) == (self.host, self.process)
+
+    def share(self) -> Settings:
+        """What one task may use. This runs on the worker, so the cores that it counts are the worker's."""
+        processes = self._processes_on_this_machine()
+        running_tasks = min(sum(processes), self.tasks)
+        threads = max((self.threads or core_count()) // running_tasks, 1)
+        if self.is_callers_process():  # memory is measured by process, so this task sees what all others hold
+            return Settings(self.max_memory, threads)
+        memory = self.max_memory
+        if socket.gethostname() == self.host:
+            memory -= self.caller_memory
+        running_processes = min(len(processes), self.tasks)
+        return Settings(memory / running_processes, threads, memory_limit_name="this worker's share of --max-memory")
+
+    def _processes_on_this_machine(self) -> list[int]:
+        """For each worker here, how many tasks it runs at once."""
+        if self.dask_threads is None:
+            return [1] * self.workers
+        import distributed
+        from distributed.comm import get_address_host
+
+        worker = distributed.get_worker()
+        known = {**self.dask_threads, worker.address: worker.state.nthreads}  # it may have joined since
+        host = get_address_host(worker.address)
+        return [threads for address, threads in known.items() if get_address_host(address) == host]
 
 
-def _submit(executor: Any, task: Callable[[], Iterable[T]]) -> Any:
+def _run(task: Callable[[], Iterable[T]], budget: _Budget) -> list[T]:
+    share = budget.share()
+    with using(share):
+        if budget.is_callers_process():  # the limit of BLAS holds for the process, and is not this task's to change
+            return list(task())
+        with blas_limit(share.threads or 1):
+            return list(task())
+
+
+def _run_pickled(task: bytes, budget: _Budget) -> list[Any]:
+    with _unpickling:
+        loaded = cloudpickle.loads(task)
+    return _run(loaded, budget)
+
+
+def _submit(executor: Any, task: Callable[[], Iterable[T]], budget: _Budget) -> Any:
     if isinstance(executor, concurrent.futures.ThreadPoolExecutor):
-        return executor.submit(lambda: list(task()))
-    threads, options = max(thread_count() // worker_count(executor), 1), {"pure": False} if _is_dask(executor) else {}
-    return executor.submit(_run, cloudpickle.dumps(task), threads, os.getpid(), **options)
+        return executor.submit(_run, task, budget)
+    options = {"pure": False} if _is_dask(executor) else {}
+    return executor.submit(_run_pickled, cloudpickle.dumps(task), budget, **options)
+
+
+def _as_completed(executor: Any, futures: list[Any]) -> Iterator[Any]:
+    if not _is_dask(executor):
+        return concurrent.futures.as_completed(futures)
+    import distributed
+
+    return distributed.as_completed(futures, loop=executor.loop)  # without a loop it looks for a default client
 
 
 def spread(
@@ -51,14 +136,10 @@ def spread(
     if executor is None:
         yield from ((k, item) for k, task in enumerate(tasks) for item in task())
         return
-    as_completed = concurrent.futures.as_completed
-    if _is_dask(executor):
-        import distributed
-
-        as_completed = distributed.as_completed
-    futures = {_submit(executor, task): k for k, task in enumerate(tasks)}
+    budget = _Budget.of_caller(executor, len(tasks))
+    futures = {_submit(executor, task, budget): k for k, task in enumerate(tasks)}
     try:
-        for future in as_completed(list(futures)):
+        for future in _as_completed(executor, list(futures)):
             try:
                 items = future.result()
             except Exception as error:

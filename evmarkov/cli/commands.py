@@ -8,10 +8,11 @@ from typing import Any
 import attrs
 import click
 
-import evmarkov as ev
+import evmarkov.public as ev
 from evmarkov.analyses.results import Result, Tolerance
 from evmarkov.analyses.series import METHODS
 from evmarkov.analyses.sweep import Sweeper, simulated_points
+from evmarkov.cli.notes import note, unused_measures
 from evmarkov.cli.options import (
     NUMBER,
     VALUES,
@@ -82,7 +83,8 @@ def inspect(job: Job, **options: Any) -> Result:
     Example:
       evmarkov inspect models/kitting.py --parameter mu
     """
-    return ev.inspect(job.model, **options)
+    result = ev.inspect(job.model, **options)
+    return job.noting_unused_measures(result, "inspect computes no measures. For their values, use solve.")
 
 
 @evmarkov.command()
@@ -201,7 +203,9 @@ def passage(job: Job, **options: Any) -> Result:
     Example:
       evmarkov passage models/bin_repair.py --until "x1 == 0" --from x1=5 --times 10,20 --quantiles 0.95
     """
-    return ev.passage(job.model, **options)
+    result = ev.passage(job.model, **options)
+    reason = "passage gives the distribution of a time. Wait for a condition with --until, or use solve or transient."
+    return job.noting_unused_measures(result, reason, options["until"])
 
 
 @evmarkov.command()
@@ -222,7 +226,9 @@ def response(job: Job, **options: Any) -> Result:
     Example:
       evmarkov response models/kitting.py --set K=2 --arrival arrive1 --departure assemble --queue x1 --times 5,20
     """
-    return ev.response(job.model, **options)
+    result = ev.response(job.model, **options)
+    reason = "response gives the distribution of a time. For the model's measures, use solve."
+    return job.noting_unused_measures(result, reason)
 
 
 @evmarkov.command()
@@ -262,6 +268,9 @@ def export(file: str, settings: list[str], measures: list[str], form: str, out: 
     model = load_model(file, settings, measures, {})
     with ev.resources(max_memory=max_memory), progress_bar():
         interruptible(lambda: ev.export(model, out, format=form))
+    if measures and form != "prism":
+        for text in unused_measures(model.measures, f"the format {form} holds no measures. The format prism does."):
+            note(text)
 
 
 @evmarkov.command()

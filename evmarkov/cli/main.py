@@ -1,25 +1,27 @@
-"""The entry point: runs a command, and turns each way of failing into one message and an exit status."""
+"""The entry point: runs a command, and turns each way of failing into one message and an exit status.
+
+The slow imports are inside the functions, so that `main` listens for Ctrl-C before they start.
+"""
 
 from __future__ import annotations
 
 import contextlib
-import multiprocessing
 import os
+import signal
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NoReturn
-
-import click
-
-from evmarkov.cli.commands import evmarkov
-from evmarkov.compiler.kernels import cache
-from evmarkov.errors import AccuracyError, EvmarkovError
 
 FAULT, UNTRUSTWORTHY, INTERRUPTED, PIPE_CLOSED = 2, 3, 130, 141
 
 
 def run(arguments: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit status."""
+    import click
+
+    from evmarkov.cli.commands import evmarkov
+    from evmarkov.errors import AccuracyError, EvmarkovError
+
     try:
         with evmarkov.make_context("evmarkov", list(sys.argv[1:] if arguments is None else arguments)) as context:
             status = evmarkov.invoke(context)
@@ -46,15 +48,56 @@ def run(arguments: Sequence[str] | None = None) -> int:
 
 
 def main() -> NoReturn:
+    # A shell starts a background job with Ctrl-C ignored, and so it stays.
+    if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+        signal.signal(signal.SIGINT, _stop_at_once)
+    import evmarkov.cli.commands  # noqa: F401
+
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
-    status = run()
-    if status == INTERRUPTED:  # the work may still be in a compiled loop, which nothing can wait for
-        for worker in multiprocessing.active_children():
-            worker.kill()
-        for scratch in list(cache.unfinished):
-            scratch.unlink(missing_ok=True)
-        sys.stdout.flush()
-        os._exit(status)
+    try:
+        with _raising_interrupts():
+            status = run()
+    except KeyboardInterrupt:  # while `run` was reporting something else
+        status = INTERRUPTED
+    if status == INTERRUPTED:
+        _abandon_work()
     sys.exit(status)
+
+
+def _stop_at_once(*_: object) -> NoReturn:
+    """For Ctrl-C before and after the command. An import may swallow an exception, or turn it into an ImportError."""
+    with contextlib.suppress(OSError):
+        os.write(2, b"Interrupted.\n")
+    os._exit(INTERRUPTED)
+
+
+@contextlib.contextmanager
+def _raising_interrupts() -> Iterator[None]:
+    """Within this block Ctrl-C is a KeyboardInterrupt, so that a command can deliver what it has finished."""
+    if signal.getsignal(signal.SIGINT) is not _stop_at_once:
+        yield
+        return
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, _stop_at_once)
+
+
+def _abandon_work() -> NoReturn:
+    """The work may still be in a compiled loop, which nothing can wait for."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # a second Ctrl-C must not leave workers running
+    import multiprocessing
+
+    from evmarkov.compiler.replacing import unfinished
+
+    for worker in multiprocessing.active_children():
+        worker.kill()
+    for scratch in list(unfinished):
+        with contextlib.suppress(OSError):  # Windows removes no file that is open
+            scratch.unlink()
+    with contextlib.suppress(OSError):  # Ctrl-C also stops the reader of a pipe
+        sys.stdout.flush()
+    os._exit(INTERRUPTED)

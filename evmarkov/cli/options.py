@@ -15,9 +15,10 @@ import attrs
 import click
 
 from evmarkov.analyses.results import Result
+from evmarkov.cli.notes import note, unused_measures
 from evmarkov.cli.progress import progress_bar
 from evmarkov.cli.running import interruptible
-from evmarkov.compiler.resources import resources
+from evmarkov.compiler.resources import blas_within_quota, resources
 from evmarkov.errors import UsageError, unknown_name
 from evmarkov.language.loading import load_with
 from evmarkov.language.model import Model
@@ -94,7 +95,12 @@ output_options = stacked(
     click.option("--plot", metavar="FILE", help="Draw the result, as .png, .pdf or .svg."),
 )
 symmetry_option = click.option(
-    "--no-symmetry", "symmetry", flag_value=False, default=True, help="Do not lump interchangeable variables."
+    "--no-symmetry",
+    "symmetry",
+    is_flag=True,
+    # Not `flag_value=False, default=True`, which click 8.3.1 reads as False with or without the flag.
+    callback=lambda _, __, given: not given,
+    help="Do not lump interchangeable variables.",
 )
 
 
@@ -165,8 +171,13 @@ class Job:
 
     model: Model
     plotting: bool
+    chosen: Sequence[str] = ()  # the names of the measures that --measure gave
     drawing: dict[str, Any] = attrs.Factory(dict)  # options for the picture
     so_far: Callable[[], Result] | None = None  # the finished part of the result, for Ctrl-C
+
+    def noting_unused_measures(self, result: Result, reason: str, formula: str | None = None) -> Result:
+        """For a command whose result has none of the model's measures. Those that `formula` names are in use."""
+        return attrs.evolve(result, notes=(*result.notes, *unused_measures(self.chosen, reason, formula)))
 
 
 def analysis(function: Callable[..., Result]) -> Callable[..., Any]:
@@ -182,10 +193,11 @@ def analysis(function: Callable[..., Result]) -> Callable[..., Any]:
         if plot is not None:
             files.writable(plot, plots.FORMATS)
             plots.require_matplotlib()
-        with resources(max_memory=max_memory, threads=threads):
+        with resources(max_memory=max_memory, threads=threads), blas_within_quota():
             swept = {name: values[0] for name, values in options.get("over", {}).items() if values}
             with contextlib.redirect_stdout(sys.stderr):  # what the model file prints is no result
-                job = Job(load_model(file, settings, measures, swept), plot is not None)
+                model = load_model(file, settings, measures, swept)
+            job = Job(model, plot is not None, chosen=list(model.measures) if measures else [])
             try:
                 with progress_bar():
                     result = interruptible(lambda: function(job, **options))
@@ -207,8 +219,8 @@ def deliver(result: Result, as_json: bool, out: str | None) -> None:
         if out is not None:  # first, since a closed pipe ends the command
             result.save(out)
     finally:
-        for note in result.notes:
-            click.echo(f"Note: {note}", err=True)
+        for text in result.notes:
+            note(text)
         if as_json:
             click.echo(json.dumps(as_document(result), indent=2, allow_nan=False))
         else:

@@ -8,15 +8,18 @@ import contextvars
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
+from evmarkov.cli.notes import note
 from evmarkov.errors import UsageError
 
 T = TypeVar("T")
 
 _STACK = 64 << 20
+_MOST_WINDOWS_JOBS = 61  # ProcessPoolExecutor refuses more: Windows waits on 63 handles, and the pool needs two
 
 
 def interruptible(work: Callable[[], T]) -> T:
@@ -50,14 +53,37 @@ def executor_for(jobs: int | None, scheduler: str | None) -> Iterator[Any]:
         with _client(scheduler) as client:
             yield client
     elif jobs is not None and jobs > 1:
-        os.environ["PYTHONWARNINGS"] = "ignore:::multiprocessing.resource_tracker"  # it tidies up after Ctrl-C, loudly
-        deaf = (signal.SIGINT, signal.SIG_IGN)  # this process hears Ctrl-C, and stops them
-        with concurrent.futures.ProcessPoolExecutor(
-            jobs, multiprocessing.get_context("spawn"), signal.signal, deaf
-        ) as pool:
+        with _process_pool(jobs) as pool:
             yield pool
     else:
         yield None
+
+
+@contextlib.contextmanager
+def _process_pool(jobs: int) -> Iterator[concurrent.futures.Executor]:
+    """Workers that do not hear Ctrl-C. This process does, and stops them."""
+    if sys.platform == "win32" and jobs > _MOST_WINDOWS_JOBS:
+        note(f"Windows allows at most {_MOST_WINDOWS_JOBS} jobs, so that many are used in place of {jobs}.")
+        jobs = _MOST_WINDOWS_JOBS
+    os.environ["PYTHONWARNINGS"] = "ignore:::multiprocessing.resource_tracker"  # it tidies up after Ctrl-C, loudly
+    pool = concurrent.futures.ProcessPoolExecutor(
+        jobs, multiprocessing.get_context("spawn"), initializer=signal.signal, initargs=(signal.SIGINT, signal.SIG_IGN)
+    )
+    with pool, _interrupts_blocked():
+        yield pool
+
+
+@contextlib.contextmanager
+def _interrupts_blocked() -> Iterator[None]:
+    """Block Ctrl-C in this thread. A worker inherits that, which covers the time before its initializer runs."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    usual = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, usual)
 
 
 def _client(address: str) -> Any:

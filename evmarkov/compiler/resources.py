@@ -10,21 +10,17 @@ import os
 import re
 import sys
 from collections.abc import Callable, Iterator
-from pathlib import Path
 
 import attrs
 import psutil
 from threadpoolctl import threadpool_info, threadpool_limits
 
+from evmarkov.compiler import cgroups
 from evmarkov.errors import LimitError, UsageError
 
 Listener = Callable[[str, float | None], None]
 
 _UNITS = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
-_CGROUPS = (
-    ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory.stat", "anon"),
-    ("/sys/fs/cgroup/memory/memory.limit_in_bytes", "/sys/fs/cgroup/memory/memory.stat", "total_rss"),
-)
 _NEGLIGIBLE = 1 << 20
 
 
@@ -33,6 +29,7 @@ class Settings:
     max_memory: float = math.inf
     threads: int | None = None
     progress: Listener | None = None
+    memory_limit_name: str = "the limit set by --max-memory"
 
 
 _settings = contextvars.ContextVar("evmarkov settings", default=Settings())  # noqa: B039 (it is frozen)
@@ -48,19 +45,40 @@ def resources(
     """
     if threads is not None and (threads < 1 or threads % 1):
         raise UsageError(f"threads is {threads}, but must be a whole number of at least 1.")
-    outer = _settings.get()
-    memory = outer.max_memory if max_memory is None else _bytes(max_memory)
-    token = _settings.set(Settings(memory, int(threads) if threads else outer.threads, progress or outer.progress))
+    settings = current_settings()
+    if max_memory is not None:
+        settings = Settings(_bytes(max_memory), settings.threads, settings.progress)
+    if threads is not None:
+        settings = attrs.evolve(settings, threads=int(threads))
+    if progress is not None:
+        settings = attrs.evolve(settings, progress=progress)
+    with using(settings), blas_limit(int(threads)) if threads else contextlib.nullcontext():
+        yield
+
+
+def current_settings() -> Settings:
+    return _settings.get()
+
+
+@contextlib.contextmanager
+def using(settings: Settings) -> Iterator[None]:
+    """Put these settings in force in this thread. BLAS, whose limit holds for the whole process, is left alone."""
+    token = _settings.set(settings)
     try:
-        with _blas_limit(int(threads)) if threads else contextlib.nullcontext():
-            yield
+        yield
     finally:
         _settings.reset(token)
 
 
-def _blas_limit(threads: int) -> contextlib.AbstractContextManager[object]:
+def blas_limit(threads: int) -> contextlib.AbstractContextManager[object]:
     """Never more than it has now: the OpenBLAS of SciPy 1.15 crashes if it started with fewer."""
     return threadpool_limits(min([threads, *(pool["num_threads"] for pool in threadpool_info())]))
+
+
+def blas_within_quota() -> contextlib.AbstractContextManager[object]:
+    """BLAS starts a thread for each core that it may run on, however little time a CPU quota gives it there."""
+    quota = cgroups.cpu_quota()
+    return contextlib.nullcontext() if quota is None else blas_limit(quota)
 
 
 def _bytes(amount: float | str) -> float:
@@ -70,9 +88,14 @@ def _bytes(amount: float | str) -> float:
     return float(found[1]) * (1024 ** list(_UNITS).index(found[2]) if found[3] else _UNITS[found[2]])
 
 
-def thread_count() -> int:
+def core_count() -> int:
+    """The cores that this process can keep busy."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return _settings.get().threads or cores
+    return min(cores, cgroups.cpu_quota() or cores)
+
+
+def thread_count() -> int:
+    return _settings.get().threads or core_count()
 
 
 def report(task: str, fraction: float | None = None) -> None:
@@ -83,15 +106,13 @@ def report(task: str, fraction: float | None = None) -> None:
 
 def available_memory() -> tuple[float, str]:
     """The bytes that can still be had, and the limit that decides it."""
+    settings = _settings.get()
     used = psutil.Process().memory_info()
     limits = [
         (float(psutil.virtual_memory().available), "the free memory of this machine"),
-        (_settings.get().max_memory - used.rss, "the limit set by --max-memory"),
+        (settings.max_memory - used.rss, settings.memory_limit_name),
+        (cgroups.memory_left(), "the memory limit of this container or job"),
     ]
-    for limit, statistics, key in _CGROUPS:
-        with contextlib.suppress(OSError, ValueError, KeyError):  # no such controller, or "max"
-            usage = dict(line.split() for line in Path(statistics).read_text().splitlines())
-            limits.append((int(Path(limit).read_text()) - int(usage[key]), "the memory limit of this container"))
     if sys.platform != "win32":
         import resource
 
