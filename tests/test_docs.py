@@ -28,7 +28,7 @@ def shell(line):
     ran = cli(*arguments)
     assert (program, ran.status) == ("evmarkov", 0), (line, ran.err)
     if target:
-        Path(target).write_text(ran.out)
+        Path(target).write_text(ran.out, encoding="utf-8")
     return "" if target else ran.out
 
 
@@ -42,7 +42,7 @@ def outputs(text):
         elif language == "sh":
             printed = "".join(shell(part) for line in code.splitlines() for part in line.split(" && "))
         elif file := re.match(r"# (\w+\.py)\n", code):
-            Path(file[1]).write_text(code)
+            Path(file[1]).write_text(code, encoding="utf-8")
         elif language == "python":
             with contextlib.redirect_stdout(io.StringIO()) as out:
                 exec(code, names)
@@ -56,7 +56,9 @@ def workplace(tmp_path, monkeypatch):
     monkeypatch.setenv("COLUMNS", "120")
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if "```" in page.read_text()], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if "```" in page.read_text("utf-8")], ids=lambda page: page.name
+)
 def test_examples(page):
     for block, printed in outputs(page.read_text(encoding="utf-8")):
         shown, printed = (TIMING.sub("", text) for text in (block[2], printed))
@@ -71,6 +73,18 @@ def test_links(page):
         assert (page.parent / path).is_file()
         assert not anchor or f"# {anchor.replace('-', ' ')}\n" in (page.parent / path).read_text("utf-8").lower()
     assert page.name == "README.md" or f"(docs/{page.name})" in PAGES[0].read_text(encoding="utf-8")
+
+
+def test_the_windows_commands_are_the_same_commands():
+    blocks = BLOCK.findall(PAGES[0].read_text(encoding="utf-8"))
+    posix = [code for language, code in blocks if language == "sh" and code.startswith("python3 -m venv")]
+    windows = [code for language, code in blocks if language == "powershell"]
+    translated = [
+        code.replace("python3", "py").replace("/bin/", "/Scripts/").replace("/", "\\").replace(" && ", "\n")
+        for code in posix
+    ]
+    assert len(windows) == 2
+    assert windows == translated
 
 
 @pytest.mark.parametrize("name", evmarkov.commands)
