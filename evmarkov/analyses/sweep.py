@@ -10,7 +10,8 @@ from typing import Any
 import attrs
 import numpy as np
 
-from evmarkov.analyses.fitting.line import SHORTEST, Finished, Line
+from evmarkov.analyses.fitting.line import SHORTEST, Line
+from evmarkov.analyses.fitting.points import Finished
 from evmarkov.analyses.results import Curve, Point, Stopwatch, Tolerance, as_points, missing
 from evmarkov.analyses.simulation import simulate
 from evmarkov.analyses.subject import model_of
@@ -89,6 +90,7 @@ class Sweeper:
             lumped_size=lumped_size,
             solver=", ".join(dict.fromkeys(methods)) or self.solver.name,
             seconds=dict(self._watch.lap("solve")),
+            notes=self._notes(finished),
             points=tuple(
                 Point(self.at(place), finished[place].measures if place in finished else unfinished)
                 for place in np.ndindex(*map(len, self.axes.values()))
@@ -96,6 +98,23 @@ class Sweeper:
             axes=self.axes,
             solves=len(methods),
         )
+
+    def _notes(self, finished: Mapping[Place, Finished]) -> tuple[str, ...]:
+        """Each note once. One that does not hold at every point says where it does."""
+        places: dict[str, list[Place]] = {}
+        for place in sorted(finished):
+            for note in finished[place].notes:
+                places.setdefault(note, []).append(place)
+        notes = []
+        for note, (first, *others) in places.items():
+            if 1 + len(others) == len(finished):
+                notes.append(note)
+                continue
+            where = ", ".join(f"{name}={_shown(value)}" for name, value in self.at(first).items())
+            if others:
+                where += f" and {len(others):,} more of the points"
+            notes.append(f"At {where}: {note}")
+        return tuple(notes)
 
     def _lines(self, workers: int) -> Iterator[tuple[Line, list[Place]]]:
         """The grid as lines along the parameter with the most values, cut up where workers would be idle."""
@@ -159,6 +178,10 @@ def _axes(model: Model, over: Mapping[str, Any]) -> dict[str, list[Any]]:
     return axes
 
 
+def _shown(value: Any) -> str:
+    return f"{value:.12g}" if isinstance(value, float) else str(value)
+
+
 def _plain(value: Any) -> Any:
     number = plain_number(value)
     return [_plain(entry) for entry in value] if is_list(value) else value if number is None else number
@@ -177,9 +200,10 @@ def sweep(
 ) -> Sweep:
     """The long-run measures at every combination of the values in `over`, such as {"mu": values, "C": [5, 10]}.
 
-    Along a parameter only some points are solved, and the rest are interpolated to the tolerance. A point that fails
-    is NaN, and the others stand. `executor` is a `concurrent.futures` executor or a Dask client. If the sweep is
-    interrupted, the `KeyboardInterrupt` has the finished points as its `result`.
+    Where the rates are affine in a parameter, or in one formula of it, only some points are solved, and the rest are
+    interpolated to the tolerance. A point that fails is NaN, and the others stand. `executor` is a `concurrent.futures`
+    executor or a Dask client. If the sweep is interrupted, the `KeyboardInterrupt` has the finished points as its
+    `result`.
     """
     if isinstance(model, Chain):
         model._require_events()

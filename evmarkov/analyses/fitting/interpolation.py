@@ -4,6 +4,7 @@ If x_j Q(p_j) = 0 and Q is affine in p, the combination of the x_j with weights 
 sum of y_j (p - p_j) x_j Q1. The weights that sum to 1 and make sum of y_j (p - p_j) x_j least are rational in p, need
 only the angles between the x_j, and find the poles of the true solution. What is left of that sum shows where the fit
 is poor, also at a feature that no solve has touched. Leaving out each solve in turn shows how large an error it means.
+That is an estimate from other points, which says where to solve next. residuals.py has the check at the point itself.
 """
 
 from __future__ import annotations
@@ -14,7 +15,7 @@ from evmarkov.language.evaluation import Array
 from evmarkov.solvers.iteration import EPSILON
 
 _BUCKETS = 512
-_NOISE = 1e-14
+_NOISE = 1e-15  # relative, in a solve's vector; ten times more keeps the residuals of the fit above 1e-13
 _NEIGHBOURS = 4
 _SAFETY = 10
 _MOST_GAIN = 10  # the latest solve is not yet checked, so a greater improvement by it is not believed
@@ -36,6 +37,7 @@ class Interpolant:
         self._means.append(means)
         self._errors.append(errors)
 
+    @np.errstate(all="ignore")
     def predict(self, points: Array) -> tuple[Array, Array, Array]:
         """The weights of the solves, the means and their errors, with a row for each point."""
         nodes, means = self.nodes, np.array(self._means)
@@ -58,7 +60,9 @@ class Interpolant:
 def _fit(angles: Array, nodes: Array, points: Array) -> tuple[Array, Array]:
     _, sizes, directions = np.linalg.svd(angles, full_matrices=False)
     scaled = directions.T / np.hypot(sizes, _NOISE * sizes[0])
-    cauchy = 1 / (points[:, None] - nodes)
+    gaps = points[:, None] - nodes
+    nearest = abs(gaps).min(axis=1)
+    cauchy = nearest[:, None] / gaps  # scaled, since the values of a factor can lie 1e-300 apart
     along = cauchy @ scaled
     weights = cauchy * (along @ scaled.T)
-    return weights / weights.sum(axis=1, keepdims=True), 1 / np.linalg.norm(along, axis=1)
+    return weights / weights.sum(axis=1, keepdims=True), nearest / np.linalg.norm(along, axis=1)

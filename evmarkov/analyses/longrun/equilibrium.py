@@ -7,7 +7,7 @@ other state. That certifies how long the chain takes to mix, and so how small a 
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -37,10 +37,18 @@ class Approximation:
         return self.rounding + self.doubt + (0.0 if self.correction is None else vectors.absolute_sum(self.correction))
 
 
+class Guess(NamedTuple):
+    """What is known from a chain with nearly the same rates."""
+
+    vector: Array
+    times: Array | None = None  # to reach its likely state, in which they are 0
+
+
 class Equilibrium:
     """Each call of `improve` gives a better approximation, or raises."""
 
-    def __init__(self, chain: Chain, solver: Solver, reduction: float, guess: Array | None = None) -> None:
+    def __init__(self, chain: Chain, solver: Solver, reduction: float, guess: Array | Guess | None = None) -> None:
+        guess, self._guessed_times = guess if isinstance(guess, Guess) else (guess, None)
         self.chain, self.solver = chain, solver
         self.problem = Problem(chain=chain, reduction=reduction)
         self.complaint: str | None = None
@@ -71,8 +79,18 @@ class Equilibrium:
         """A likely state, and about the mean times to reach it."""
         if self._times is None:
             x = self.problem.cache.get("exact", self._x)
-            self._times = int(x.argmax()), hitting_times(self.problem, x, int(x.argmax()))
+            likely = int(x.argmax())
+            self._times = likely, hitting_times(self.problem, x, likely, self._guessed_times)
         return self._times
+
+    def certified_mixing_time(self) -> float:
+        """How much longer it takes to reach a likely state from the worst start than from equilibrium, and one jump."""
+        if self.mixing_time is None:
+            x = self.problem.cache.get("exact", self._x)
+            _, times = self.hitting_times()
+            jump_rate = vectors.dot(x, self.chain._operator.exit_rates())
+            self.mixing_time = float(times.max() - vectors.dot(x, times)) + 1 / jump_rate
+        return self.mixing_time
 
     def improve(self) -> Approximation:
         if self.chain.size == 1:
@@ -124,14 +142,11 @@ class Equilibrium:
     def _by_correction(self, *, keep: bool) -> Approximation:
         x, likely = self._x, int(self._x.argmax())
         jump_rate = vectors.dot(x, self.chain._operator.exit_rates())
-        if self.mixing_time is None:
-            _, times = self.hitting_times()
-            self.mixing_time = float(times.max() - vectors.dot(x, times)) + 1 / jump_rate
-        rounding = EPSILON * (16 + self.mixing_time * jump_rate / 4)
+        time = self.certified_mixing_time()
+        rounding = EPSILON * (16 + time * jump_rate / 4)
         residual = self.problem.residual(x)
         vectors.update(residual, 1, -residual.sum(), x)  # rounding leaves the equations slightly inconsistent
         problem = attrs.evolve(self.problem, rhs=residual, likely=likely, reduction=1e-8)
-        time = self.mixing_time
 
         def enough(e: Array) -> float:
             return time * vectors.absolute_sum(problem.residual(e)) / max(vectors.absolute_sum(e) / 3, EPSILON)
@@ -156,17 +171,21 @@ def shortened(problem: Problem, guess: Array | None) -> Problem:
     return attrs.evolve(problem, guess=guess, reduction=min(problem.reduction * usual / max(near, 1e-300), 0.1))
 
 
-def hitting_times(base: Problem, x: Array, likely: int) -> Array:
+def hitting_times(base: Problem, x: Array, likely: int, guess: Array | None = None) -> Array:
     """A vector v that is 0 at the likely state, with Q v between -3/2 and -1/2 elsewhere."""
     rhs = np.ones(len(x))
     rhs[likely] -= 1 / x[likely]
-    problem = attrs.evolve(base, rhs=rhs, side="right", likely=likely, reduction=1e-15, guess=None)
+    if guess is not None and guess[likely] != 0:  # those are the times to another state
+        guess = None
+    problem = attrs.evolve(base, rhs=rhs, side="right", likely=likely, reduction=1e-15, guess=guess)
 
     def enough(v: Array) -> float:
         residual = problem.residual(v)
         residual[likely] = 0
         return 2 * float(np.maximum(residual.max(), -residual.min()))
 
+    if guess is not None and enough(guess) <= 1:
+        return guess
     v, _ = attempt(Auto(), attrs.evolve(problem, enough=enough))
     if not enough(v) <= 1:
         raise AccuracyError("The answer could not be checked, since parts of the chain communicate too slowly.")

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from evmarkov.analyses.longrun.equilibrium import Approximation, Equilibrium
+from evmarkov.analyses.longrun.equilibrium import Approximation, Equilibrium, Guess
 from evmarkov.analyses.observables import Observables
 from evmarkov.analyses.results import Estimate, Tolerance
 from evmarkov.compiler.chain import Chain
@@ -23,10 +23,20 @@ _ROUNDS = 12
 
 
 class Limit:
-    """Solves for the limit from a start, given as probabilities by state number."""
+    """Solves for the limit from a start, given as probabilities by state number.
+
+    With `irreducible` the caller has proven that, which saves the search for closed classes.
+    """
 
     def __init__(
-        self, chain: Chain, start: Mapping[int, float], solver: Solver, rtol: float, guess: Array | None = None
+        self,
+        chain: Chain,
+        start: Mapping[int, float],
+        solver: Solver,
+        rtol: float,
+        guess: Array | Guess | None = None,
+        *,
+        irreducible: bool = False,
     ) -> None:
         require_memory(8 * 10 * chain.size, f"Solving a chain of {count(chain.size)} states")
         self.chain, self.solver = chain, solver
@@ -34,11 +44,12 @@ class Limit:
         self.parts: list[tuple[Array | None, Equilibrium]] = []
         self.entry: Equilibrium | None = None
         self._reduction = min(max(1e-2 * rtol, 1e-14), 1e-6)
-        if chain._labels is None:
+        self.labels = None if irreducible else chain._labels
+        if self.labels is None:
             self.parts.append((None, Equilibrium(chain, solver, self._reduction, guess)))
             self.structure = [describe_classes(chain, chain.closed_classes())] if chain.size == 1 else []
         else:
-            self._decompose(chain._labels, start)
+            self._decompose(self.labels, start)
 
     def _decompose(self, labels: Array, start: Mapping[int, float]) -> None:
         chain, rates = self.chain, self.chain._operator.rates()

@@ -1,0 +1,65 @@
+"""Solve the points of a line one by one."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from evmarkov.analyses.longrun.equilibrium import Guess
+from evmarkov.analyses.longrun.limit import Limit, Solved, settled
+from evmarkov.analyses.observables import Observables
+from evmarkov.analyses.results import Estimate, Tolerance, missing
+from evmarkov.compiler.chain import Chain
+from evmarkov.errors import AccuracyError, EvmarkovError, ModelError
+from evmarkov.solvers.problem import Solver
+
+
+class Finished(NamedTuple):
+    """The outcome at point `index` of a line."""
+
+    index_: int
+    measures: dict[str, Estimate]
+    size: int | None = None
+    lumped_size: int | None = None
+    method: str | None = None  # None where the point was interpolated
+    error: EvmarkovError | None = None
+    notes: tuple[str, ...] = ()
+
+
+def failure(index: int, measures: Mapping[str, object], error: EvmarkovError) -> Finished:
+    kept = None if isinstance(error, AccuracyError) else ModelError(str(error))
+    reason = " ".join(str(error).split())
+    return Finished(index, dict.fromkeys(measures, missing("failed", reason)), error=kept)
+
+
+class PointSolver:
+    """For chains on the states of `first`. Each solve starts from the one before, unless it is given a guess."""
+
+    def __init__(self, first: Chain, solver: Solver, tolerance: Tolerance) -> None:
+        self.space = first._space
+        self.solver = solver
+        self.tolerance = tolerance
+        self.observables = Observables(first._table)
+        self._size = first._full_size
+        self._lumped_size = first.size if first._table.groups else None
+        self._latest: Guess | None = None
+
+    def finished(self, index: int, chain: Chain, estimates: dict[str, Estimate], notes: tuple[str, ...]) -> Finished:
+        return Finished(index, estimates, self._size, self._lumped_size, notes=notes)
+
+    def solve(
+        self, index: int, chain: Chain, margin: float = 1, guess: Guess | None = None, *, irreducible: bool = False
+    ) -> tuple[Finished, tuple[Limit, Solved] | None]:
+        """The outcome, and the solve if it met the tolerance. It aims `margin` times inside that."""
+        tolerance = self.tolerance
+        aim = Tolerance(tolerance.rtol / margin, tolerance.atol / margin)
+        chain = chain._with_table(chain._table)  # so that the caller's chain does not keep a matrix for each point
+        try:
+            guess = guess or self._latest
+            limit = Limit(chain, chain._start(), self.solver, tolerance.rtol, guess, irreducible=irreducible)
+            solved = settled(limit, self.observables, aim, tolerance)
+        except AccuracyError as error:
+            return failure(index, self.observables.measures, error), None
+        self._latest = Guess(solved.found.vector)
+        finished = self.finished(index, chain, tolerance.judged(solved.estimates), limit.notes)
+        return finished._replace(method=limit.method), (limit, solved) if solved.trouble is None else None
