@@ -238,7 +238,7 @@ def test_approximants_that_agree_on_a_wrong_value_are_not_believed(storage, cent
 
 @pytest.mark.parametrize("centre", [0, 1])
 def test_values_on_random_models_are_honest(centre, monkeypatch):
-    monkeypatch.setattr(series_module, "_CHECKED", 0)  # as in a large chain, no solve checks the values
+    monkeypatch.setattr(series_module.Series, "_needs_solve", lambda *_: False)  # as in a box too large to solve
     points, given = [0.01, 0.1, 0.4, 0.9, 1.3, 3, 8], 0
     for seed in range(40):
         spec = random_spec(seed, filled=True, widest=5, decades=2)

@@ -13,13 +13,15 @@ from numpy.polynomial.polynomial import polyval
 
 from evmarkov.analyses.expansion import jets
 from evmarkov.analyses.expansion import radius as radii
+from evmarkov.analyses.expansion.arithmetic import NoSeries
 from evmarkov.analyses.expansion.coefficients import Coefficients, measure_series
 from evmarkov.analyses.expansion.maclaurin import maclaurin, window_size
 from evmarkov.analyses.expansion.perturbation import Centre
+from evmarkov.analyses.expansion.stability import drifts_to_corner
 from evmarkov.analyses.expansion.summation import Summation
 from evmarkov.analyses.expansion.taylor import shifted, taylor
 from evmarkov.analyses.expansion.terms import MAX_ORDER, Terms, estimated_radius
-from evmarkov.analyses.longrun.limit import Limit, means_and_errors
+from evmarkov.analyses.fitting.line import Line
 from evmarkov.analyses.observables import Observables
 from evmarkov.analyses.results import (
     Curve,
@@ -35,8 +37,9 @@ from evmarkov.analyses.results import (
 from evmarkov.analyses.subject import Subject, subject_at
 from evmarkov.compiler.chain import Chain
 from evmarkov.compiler.driver import as_box
+from evmarkov.compiler.kernels.cache import SMALL
 from evmarkov.compiler.states.symmetry import lumped, lumped_volume
-from evmarkov.errors import AccuracyError, LimitError, ModelError, UsageError, unknown_name
+from evmarkov.errors import LimitError, ModelError, UsageError, unknown_name
 from evmarkov.language.evaluation import Array, evaluate
 from evmarkov.language.expressions import Parameter, is_list, substitute
 from evmarkov.language.model import Model
@@ -47,7 +50,8 @@ from evmarkov.solvers.registry import find_solver
 METHODS = ("auto", "polynomial", "pade")
 
 _BOX_GAIN = 100  # a state of a window costs about this much less than one of a lumped chain
-_CHECKED = 300  # in a chain of up to this many states, a solve costs too little not to check each value by one
+_CHECKED = SMALL  # in a chain of up to this many states, a solve costs too little not to check each value by one
+_CHECK_MARGIN = 10  # a solve that checks a value uses up a tenth of its tolerance
 
 
 @attrs.frozen(eq=False, kw_only=True, repr=False)
@@ -71,6 +75,7 @@ class Series(Result):
     _terms: Terms
     _observables: Observables
     _chain: Chain
+    _symmetry: bool
 
     def keys(self) -> list[str]:
         """The names of the measures."""
@@ -99,7 +104,8 @@ class Series(Result):
     def __call__(self, values: Any, /, *, rtol: float = 1e-6, atol: float = 1e-12, method: str = "auto") -> Curve:
         """The measures at one value of the parameter, or at a list of them. One that misses the tolerance is NaN.
 
-        `method` is "polynomial", "pade", or "auto" for whichever of the two has the smaller error.
+        `method` is "polynomial", "pade", or "auto" for whichever of the two has the smaller error. Each value is
+        checked by a solve, unless the chain is a large box that is proven to drift to its absorbing corner there.
         """
         if method not in METHODS:
             raise unknown_name("method", method, METHODS)
@@ -110,10 +116,12 @@ class Series(Result):
             other, other_errors = self._summation.pade(steps)
             better = other_errors < np.nan_to_num(errors, nan=math.inf, posinf=math.inf)
             means, errors = np.where(better, other, means), np.where(better, other_errors, errors)
-        points = [
-            Point({self.parameter: value}, tolerance.judged(self._at(value, mean, error), self._advice(value)))
+        summed = [
+            tolerance.judged(self._at(value, mean, error), self._advice(value))
             for value, mean, error in zip(at, means, errors)
         ]
+        checked = self._checked(at, summed, tolerance)
+        points = [Point({self.parameter: value}, measures) for value, measures in zip(at, checked)]
         axes = {self.parameter: at} if is_list(values) else {}
         seconds = watch.lap("evaluate")
         return Curve(
@@ -138,16 +146,39 @@ class Series(Result):
         observables = self._observables
         try:
             chain = self._chain.with_parameters(**{self.parameter: value})
-            values = {**self._terms.values, **chain._table.values}
-            if chain.size <= _CHECKED and value != self.center:
-                found = Limit(chain, chain._start(), Auto(), 1e-9).improve()
-                solved, rounding = means_and_errors(chain, observables, found, values)
-                errors = np.maximum(errors, abs(means - solved) + rounding)
-        except (ModelError, AccuracyError) as error:
+        except ModelError as error:
             return dict.fromkeys(observables.measures, missing("failed", str(error)))
+        values = {**self._terms.values, **chain._table.values}
         low, high = observables.ranges(values)
         possible = (means + errors >= low) & (means - errors <= high)
         return observables.estimates(np.where(possible, means, 0), np.where(possible, errors, math.inf), values)
+
+    def _checked(
+        self, at: list[float], summed: list[dict[str, Estimate]], tolerance: Tolerance
+    ) -> list[dict[str, Estimate]]:
+        """No coefficients show what sets in far from the centre, such as a peak in a rate or a slow mode."""
+        due = [
+            k
+            for k, value in enumerate(at)
+            if any(e.status != "failed" for e in summed[k].values()) and self._needs_solve(value)
+        ]
+        aim = Tolerance(tolerance.rtol / _CHECK_MARGIN, tolerance.atol / _CHECK_MARGIN)
+        settings = [{self.parameter: at[k]} for k in due]
+        checked = list(summed)
+        for finished in Line(self._chain._model, settings, self.parameter, Auto(), aim, self._symmetry).run():
+            k = due[finished.index_]
+            compared = {name: _compared(e, finished.measures[name]) for name, e in summed[k].items()}
+            judged = tolerance.judged(compared, ". Use `sweep`, or `partial_sum` for the unchecked polynomial")
+            checked[k] = {name: e if e.status == "failed" else judged[name] for name, e in summed[k].items()}
+        return checked
+
+    def _needs_solve(self, value: float) -> bool:
+        if value == self.center:
+            return False
+        if self._chain.size <= _CHECKED or not self._terms.windowed:
+            return True
+        table = self._chain._table
+        return not drifts_to_corner(self._chain, {**table.values, table.parameter(self.parameter): value})
 
     def _advice(self, value: float) -> str:
         beyond = f"; this point is beyond the radius of about {self.radius:.3g}" * (
@@ -155,6 +186,17 @@ class Series(Result):
         )
         early = "; the terms have not yet explored the whole chain" * (not self._terms.explored)
         return f"{beyond}{early}. Raise the order, move the centre, or use `sweep`"
+
+
+def _compared(summed: Estimate, solved: Estimate) -> Estimate:
+    """The sum of the series, with an error that reaches to the far end of the solve's."""
+    if solved.status == "failed":
+        return missing("failed", f"it could not be checked by a solve: {str(solved.reason).rstrip('.')}")
+    if summed.status != solved.status:
+        return missing("failed", f"the series gives {summed.value:g} here, but a solve {solved.value:g}")
+    if summed.status:
+        return solved
+    return attrs.evolve(summed, error=max(summed.error, abs(summed.value - solved.value) + solved.error))
 
 
 def series(
@@ -190,7 +232,7 @@ def series(
 
     at_centre = functools.cache(lambda: Centre(chain, method, guess(0)))
 
-    def expand(order: int) -> tuple[Terms, dict[str, Coefficients | jets.NoSeries]]:
+    def expand(order: int) -> tuple[Terms, dict[str, Coefficients | NoSeries]]:
         terms = maclaurin(chain, observables, variable, order) if isinstance(method, Auto) else None
         terms = terms or taylor(at_centre(), observables, variable, order, guess)
         return terms, measure_series(terms, observables, variable)
@@ -220,6 +262,7 @@ def series(
         terms=terms,
         observables=observables,
         chain=chain,
+        symmetry=symmetry,
         seconds=watch.lap("solve"),
     )
 

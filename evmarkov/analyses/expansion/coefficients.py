@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from evmarkov.analyses.expansion import jets
+from evmarkov.analyses.expansion.arithmetic import Jet, NoSeries
 from evmarkov.analyses.expansion.terms import Terms
 from evmarkov.analyses.observables import Observables
-from evmarkov.language.evaluation import Array
-from evmarkov.language.expressions import Expression, Parameter, substitute
+from evmarkov.language.evaluation import Array, evaluate_all
+from evmarkov.language.expressions import Expression, Parameter, substitute, walk
 from evmarkov.solvers.iteration import EPSILON
 
 _TRIALS = 4
@@ -23,36 +24,57 @@ class Coefficients(NamedTuple):
     errors: Array
 
 
-def measure_series(
-    terms: Terms, observables: Observables, parameter: Parameter
-) -> dict[str, Coefficients | jets.NoSeries]:
-    """Errors are found by trial: the same arithmetic on means that are disturbed by their own errors."""
-    random = np.random.default_rng(0)
-    disturbed = terms.errors * random.uniform(0.5, 1, (_TRIALS, *terms.means.shape))
-    trials = [terms.means, *(terms.means + disturbed * random.choice([-1, 1], disturbed.shape) * (terms.means != 0))]
-    own = {parameter: jets.variable_jet(terms.values[parameter], terms.order)}
-
-    def expand(measure: Expression, means: Array) -> Array:
-        known = own | {leaf: jets.Jet(column) for leaf, column in zip(observables.leaves, means.T)}
-        series = jets.expand(measure, known, terms.values, terms.order).coefficients()[: terms.order + 1]
-        if not np.isfinite(series).all():
-            raise jets.NoSeries(f"it is not an analytic function of {parameter.name} there")
-        return series + 0.0  # no negative zeros
-
-    found: dict[str, Coefficients | jets.NoSeries] = {}
+def measure_series(terms: Terms, observables: Observables, parameter: Parameter) -> dict[str, Coefficients | NoSeries]:
+    expansion = _Expansion(terms, observables, parameter)
+    found: dict[str, Coefficients | NoSeries] = {}
     for name, measure in observables.measures.items():
-        formula = substitute(measure, observables.statistics)
         try:
-            exact, *others = (expand(formula, means) for means in trials)
-        except jets.NoSeries as reason:
+            found[name] = expansion.of(substitute(measure, observables.statistics))
+        except NoSeries as reason:
             text = str(reason)
             for statistic, written in observables.statistics.items():
                 text = text.replace(f"`{written}`", f"`{statistic}`")
-            found[name] = type(reason)(text)
-            continue
+            found[name] = NoSeries(text)
+    return found
+
+
+class _Expansion:
+    """Errors are found by trial: the same arithmetic on means that are disturbed by their own errors."""
+
+    def __init__(self, terms: Terms, observables: Observables, parameter: Parameter) -> None:
+        self.terms = terms
+        self.parameter = parameter
+        self.places = {leaf: k for k, leaf in enumerate(observables.leaves)}
+        random = np.random.default_rng(0)
+        shape = (_TRIALS, *terms.means.shape)
+        self.noise = terms.errors * random.uniform(0.5, 1, shape) * random.choice([-1, 1], shape)
+
+    def of(self, formula: Expression) -> Coefficients:
+        terms = self.terms
+        exact = self._expand(formula, terms.means, dict(zip(self.places, terms.errors[0])))
+        if formula in self.places:
+            return Coefficients(exact, terms.errors[:, self.places[formula]] + EPSILON * abs(exact))
+        noise = self.noise
+        if self._cancels_zeros(formula):  # the quotient exists only if the leading zeros stay
+            noise = noise * np.logical_or.accumulate(terms.means != 0)
+        others = [self._expand(formula, terms.means + disturbance, {}) for disturbance in noise]
         length = min(map(len, [exact, *others]))
         errors = 1.5 * np.max([abs(other[:length] - exact[:length]) for other in others], axis=0)
-        if formula in set(observables.leaves):
-            errors = terms.errors[:length, [leaf is formula for leaf in observables.leaves].index(True)]
-        found[name] = Coefficients(exact[:length], errors + EPSILON * abs(exact[:length]))
-    return found
+        return Coefficients(exact[:length], errors + EPSILON * abs(exact[:length]))
+
+    def _expand(self, formula: Expression, means: Array, errors: dict[Expression, float]) -> Array:
+        terms, parameter = self.terms, self.parameter
+        known: dict[Expression, Jet] = {leaf: Jet(means[:, k]) for leaf, k in self.places.items()}
+        known[parameter] = jets.variable_jet(terms.values[parameter], terms.order)
+        series = jets.expand(formula, known, terms.values, terms.order, errors).coefficients()[: terms.order + 1]
+        if not np.isfinite(series).all():
+            raise NoSeries(f"it is not an analytic function of {parameter.name} there")
+        return series + 0.0  # no negative zeros
+
+    def _cancels_zeros(self, formula: Expression) -> bool:
+        """Whether something that is 0 at the centre divides, or is raised to a power that may be negative."""
+        parts = list(walk(formula, stop=self.places.__contains__))
+        divisors = [part.args[1] for part in parts if part.op == "div"]
+        divisors += [part.args[0] for part in parts if part.op == "pow" and part.args[1].bounds[0] < 0]
+        known: dict[Any, Any] = {**self.terms.values, **dict(zip(self.places, self.terms.means[0]))}
+        return not all(evaluate_all(divisors, known))

@@ -116,6 +116,7 @@ def maclaurin(chain: Chain, observables: Observables, parameter: Parameter, orde
         values=values,
         triangular=True,
         solver="substitution",
+        windowed=True,
     )
 
 

@@ -8,11 +8,12 @@ import attrs
 import numpy as np
 
 from evmarkov.analyses.expansion import jets
+from evmarkov.analyses.expansion.arithmetic import Jet, NoSeries
 from evmarkov.analyses.longrun.equilibrium import hitting_times, shortened
 from evmarkov.analyses.longrun.limit import Limit, describe_classes
 from evmarkov.analyses.longrun.product_form import product_form
 from evmarkov.compiler import graphs
-from evmarkov.compiler.algebra import affine_parts, separate
+from evmarkov.compiler.algebra import affine_parts, separate, simplify
 from evmarkov.compiler.chain import Chain
 from evmarkov.compiler.kernels.cache import SMALL
 from evmarkov.compiler.operators import Operator, SparseOperator, entries_by_move
@@ -28,7 +29,14 @@ from evmarkov.solvers.problem import Problem, Solver
 from evmarkov.solvers.registry import attempt, require_able
 from evmarkov.solvers.substitution import Substitution
 
-Change = tuple[Array, Operator]  # Q gains weights[k] * t**k times the operator, for each k from 1
+
+@attrs.frozen(eq=False)
+class Change:
+    """Q gains weights[k] * t**k times the operator, for each k from 1."""
+
+    weights: Array
+    operator: Operator
+    magnitude: Operator  # with the absolute rates, which do not cancel where a choice moves from one option to another
 
 
 def changes(chain: Chain, parameter: Parameter, order: int) -> list[Change]:
@@ -46,25 +54,38 @@ def changes(chain: Chain, parameter: Parameter, order: int) -> list[Change]:
         else:
             for factor, coefficient in terms.items():
                 by_factor.setdefault(factor, [ZERO] * len(table.moves))[number] = coefficient
-    found = [(_rate_series(f, own, table.values, order), chain._operator_of(rates)) for f, rates in by_factor.items()]
+    weights: dict[Expression, Array] = {}
+    for factor, rates in by_factor.items():
+        try:
+            weights[factor] = _rate_series(factor, own, table.values, order)
+        except ModelError:  # the states in which these moves are enabled may not use that part of their rates
+            tangled.update((number, table.moves[number].rate) for number, k in enumerate(rates) if k is not ZERO)
+    found = []
+    for factor, series in weights.items():
+        rates = [ZERO if number in tangled else rate for number, rate in enumerate(by_factor[factor])]
+        operator = chain._operator_of(rates)
+        signed = any(rate.bounds[0] < 0 for rate in rates)
+        magnitude = chain._operator_of([simplify(abs(rate)) for rate in rates]) if signed else operator
+        found.append(Change(series, operator, magnitude))
     if tangled:
         edges = chain._space.edges
-        require_memory(8 * (order + 3) * len(edges.targets), f"The series of {count(len(edges.targets))} rates")
+        require_memory(8 * (2 * order + 3) * len(edges.targets), f"The series of {count(len(edges.targets))} rates")
         data = np.zeros((order + 1, len(edges.targets)))
         for number, (entries, sources) in entries_by_move(edges, list(tangled)).items():
             columns = chain._space.columns(variables_in(tangled[number]), sources)
             data[:, entries] = _rate_series(tangled[number], own, table.at(columns), order) if len(entries) else 0
         codes, unit = np.arange(data.shape[1], dtype=np.int32), np.eye(order + 1)
-        found += [(unit[k], SparseOperator(edges.starts, edges.targets, codes, data[k])) for k in range(1, order + 1)]
+        with_rates = functools.partial(SparseOperator, edges.starts, edges.targets, codes)
+        found += [Change(unit[k], with_rates(data[k]), with_rates(abs(data[k]))) for k in range(1, order + 1)]
     return found
 
 
-def _rate_series(rate: Expression, own: dict[Parameter, jets.Jet], values: Values, order: int) -> Array:
+def _rate_series(rate: Expression, own: dict[Parameter, Jet], values: Values, order: int) -> Array:
     try:
         series = jets.expand(rate, own, values, order).coefficients()[: order + 1]
         if len(series) <= order or not np.isfinite(series).all():
-            raise jets.NoSeries("it is not analytic there")
-    except jets.NoSeries as reason:
+            raise NoSeries("it is not analytic there")
+    except NoSeries as reason:
         raise ModelError(f"The rate `{rate}` has no power series at this centre: {reason}. Choose another.") from None
     return series
 

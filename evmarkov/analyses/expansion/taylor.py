@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from evmarkov.analyses.expansion import jets
+from evmarkov.analyses.expansion.arithmetic import NoSeries
 from evmarkov.analyses.expansion.perturbation import Centre, Change, changes
 from evmarkov.analyses.expansion.terms import Terms, propagated, require_finite, support_settled
 from evmarkov.analyses.observables import Observables
@@ -49,21 +50,26 @@ def taylor(
     changing = changes(chain, parameter, order)
     values = observables.values(chain._space.state(centre.likely), chain._table)
     moments = chain._moments(observables.functions, values)
+    nonzero = chain._moments([f != 0 for f in observables.functions], values)
     tangled = _tangled_series(centre, observables.functions, parameter, values, order)
     keep = 8 * (order + 1) * chain.size <= min(_KEPT_BYTES, available_memory()[0] / 4)
-    depth = order if keep else max([1, *(int(np.flatnonzero(weights).max(initial=0)) for weights, _ in changing)])
+    depth = order if keep else max([1, *(int(np.flatnonzero(c.weights).max(initial=0)) for c in changing)])
     require_memory(8 * (depth + 14) * chain.size, f"A series of order {order} over {count(chain.size)} states")
     history = [centre.limit]
     means = np.zeros((order + 1, len(observables.functions)))
     norms, local, filled = np.zeros((3, order + 1))
     local[0], envelope = centre.error, np.zeros(chain.size)
-    exposure = 0.0
+    exposure = np.zeros(order + 1)  # entry k: by how much an error in a term can move the k-th term after it
     if order and not centre.substitutes and chain.size > 1:
-        exposure = centre.mixing_time * sum(abs(w[1] * op.exit_rates()) @ centre.limit for w, op in changing)
+        for change in changing:
+            exposure += centre.mixing_time * abs(change.weights) * (change.magnitude.exit_rates() @ centre.limit)
+    reached = np.ones(chain.size, bool) if chain._labels is None else chain._labels == 0
+    unreached = np.zeros(means.shape, bool)  # where a function is 0 in all states that the terms have reached
     for n in range(order + 1):
         if n:
             term, local[n] = centre.solve(load(changing, history), guess(n))
-            local[n] += exposure * (EPSILON * norms[n - 1] + (n == 1) * local[0])  # the load may cancel to noise
+            # The load may cancel to noise, or to exactly 0.
+            local[n] += EPSILON * exposure[n:0:-1] @ norms[:n] + exposure[n] * local[0]
             history = [term, *history[:depth]]
         term = history[0]
         norms[n], filled[n] = vectors.absolute_sum(term), np.count_nonzero(term)
@@ -71,6 +77,10 @@ def taylor(
         means[n, [k for k in range(means.shape[1]) if k not in tangled]] = np.delete(moments(term), list(tangled))
         for k, series in tangled.items():
             means[n:, k] += series[: order + 1 - n] @ term
+        if n == 0 or centre.substitutes:
+            reached |= term != 0
+            if not means[n].all():
+                unreached[n] = (means[n] == 0) & (nonzero(reached.astype(float)) == 0)
         if 2 * n <= order and norms[n]:
             np.maximum(envelope, abs(term) / norms[n], out=envelope)
         report("expanding the series", n / max(order, 1))
@@ -79,7 +89,8 @@ def taylor(
     errors = drift[:, None] * (high - low) + EPSILON * norms[:, None] * np.maximum(-low, high)
     for k, series in tangled.items():
         errors[:, k] = np.convolve(drift + EPSILON * norms, abs(series).max(axis=1))[: order + 1]
-    errors[(means == 0) & (norms[:, None] > 0) & (centre.substitutes | (np.arange(order + 1) == 0))[:, None]] = 0
+        unreached[:, k] &= ~np.logical_or.accumulate(series[:, reached].any(axis=1))
+    errors[unreached] = 0
     errors[0] *= centre.problem.absorbing is None or bool(tangled)
     new_ground = np.maximum(abs(history[0]) - 4 * norms[-1] * envelope, 0).sum()
     return Terms(
@@ -100,12 +111,12 @@ def taylor(
 def load(changing: Sequence[Change], history: Sequence[Array]) -> Array:
     """The sum over k of p_(n-k) Q_k, given the earlier terms, latest first."""
     rhs = np.zeros(len(history[0]))
-    for weights, operator in changing:
+    for change in changing:
         mixed = np.zeros(len(rhs))
-        for weight, term in zip(weights[1:], history):
+        for weight, term in zip(change.weights[1:], history):
             if weight:
                 vectors.update(mixed, 1, weight, term)
-        vectors.update(rhs, 1, 1, operator.multiply(mixed))
+        vectors.update(rhs, 1, 1, change.operator.multiply(mixed))
     return rhs
 
 
@@ -137,14 +148,12 @@ def _tangled_series(
             known: dict[Expression, Any] = dict(values.items())
             known.update(centre.chain._space.columns(variables_in(f)).items())
             found[k] = np.full((order + 1, size), np.nan)
-            if jets.is_smooth(f, parameter):
-                try:
-                    series = jets.expand(f, {parameter: jets.variable_jet(values[parameter], order)}, known, order)
-                    found[k][: len(series.coefficients())] = series.coefficients()[: order + 1].reshape(
-                        -1, max(size * bool(variables_in(f)), 1)
-                    )
-                except jets.NoSeries:
-                    continue
+            own = {parameter: jets.variable_jet(values[parameter], order)}
+            try:
+                series = jets.expand(f, own, known, order).coefficients()[: order + 1]
+            except NoSeries:
+                continue
+            found[k][: len(series)] = series if series.ndim > 1 else series[:, None]
     return found
 
 
@@ -152,7 +161,7 @@ def _steepest(centre: Centre, changing: Sequence[Change], last: Array) -> float:
     """The greatest ratio of Q1's exit rate to Q0's among the states that the terms have not reached."""
     exits = centre.chain._operator.exit_rates()
     unreached = (last == 0) & (exits > 0)
-    if not unreached.any() or len(changing[0][0] if changing else ()) < 2:
+    if not unreached.any() or not changing or len(changing[0].weights) < 2:
         return 0.0
-    slopes = sum(abs(weights[1] * operator.exit_rates()) for weights, operator in changing)
+    slopes = sum(abs(change.weights[1]) * change.magnitude.exit_rates() for change in changing)
     return float(np.max(slopes, where=unreached, initial=0) / exits[unreached].min())

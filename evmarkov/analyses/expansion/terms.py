@@ -28,6 +28,7 @@ class Terms:
     values: Mapping[Parameter, float]
     triangular: bool
     solver: str
+    windowed: bool = False  # they come from a window of a box, in which Q is affine and no function holds the parameter
     vectors: list[Array] | None = None
     notes: tuple[str, ...] = ()
 

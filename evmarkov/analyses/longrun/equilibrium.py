@@ -48,7 +48,9 @@ class Equilibrium:
     """Each call of `improve` gives a better approximation, or raises."""
 
     def __init__(self, chain: Chain, solver: Solver, reduction: float, guess: Array | Guess | None = None) -> None:
-        guess, self._guessed_times = guess if isinstance(guess, Guess) else (guess, None)
+        self._guessed_times: Array | None = None
+        if isinstance(guess, Guess):
+            guess, self._guessed_times = guess
         self.chain, self.solver = chain, solver
         self.problem = Problem(chain=chain, reduction=reduction)
         self.complaint: str | None = None
