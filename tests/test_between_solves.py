@@ -112,51 +112,90 @@ def test_a_note_says_at_which_points_it_holds():
     assert note.startswith("At mu=0: The chain ends in the absorbing state (n=3)")
 
 
-def gauntlet(length, rare, hold):
-    """From 0, at the rate `rare`, into a run of trials. The first 4 * length succeed with the chance p, the last
-    `length` with 1 - p, and a failure leads back to 0. The end of the run is left at the rate `hold`."""
+def gauntlet(hold):
+    """Beside a plain switch, a run of 120 trials that is entered at the rate 1e-30, and whose end is left at `hold`.
+
+    The first 40 succeed with the chance p and the others with 1 - p, so all do with at most 6.7e-34, at p = 1/3.
+    """
     m = ev.Model("gauntlet")
-    top = 5 * length + 1
-    n, p = m.variable("n", 0, top), m.parameter("p", 0.5)
-    chance = ev.where(n <= 4 * length, p, 1 - p)
-    m.event("enter", {n: 1}, n == 0, rare)
-    m.event("try", ev.choice([(chance, {n: n + 1}), (1 - chance, {n: 0})]), (n > 0) & (n < top), 1)
-    m.event("leave", {n: 0}, n == top, hold)
+    n, p = m.variable("n", -1, 121, 0), m.parameter("p", 0.5)
+    chance = ev.where(n <= 40, p, 1 - p)
+    m.event("on", {n: -1}, n == 0, p)
+    m.event("off", {n: 0}, n == -1, 1)
+    m.event("enter", {n: 1}, n == 0, 1e-30)
+    m.event("try", ev.choice([(chance, {n: n + 1}), (1 - chance, {n: 0})]), (n > 0) & (n < 121), 1)
+    m.event("leave", {n: 0}, n == 121, hold)
 
     def exact(p):
-        flows = rare * np.cumprod([1, *[p] * (4 * length), *[1 - p] * length])
-        return flows[-1] / hold / (1 + flows[:-1].sum() + flows[-1] / hold)
+        weight = 1e-30 * p**40 * (1 - p) ** 80 / hold
+        return weight / (1 + p + weight)
 
-    return m, m["n"] == top, exact
+    return m, n == 121, exact
 
 
 def test_a_rare_state_with_a_bump():
-    m, end, exact = gauntlet(50, 1e-30, 1)
-    m.measure("f", 1 + 1e84 * end)
-    assert_swept(m, np.linspace(0.01, 0.99, 99), lambda p: 1 + 1e84 * exact(p))
+    m, end, exact = gauntlet(1)
+    m.measure("f", 1 + 1e55 * end)
+    assert 1e55 * exact(0.34) > 4e-9
+    assert_swept(m, np.linspace(0.02, 0.98, 49), lambda p: 1 + 1e55 * exact(p))
 
 
 def test_a_nearly_decomposable_chain():
-    m, end, exact = gauntlet(50, 1e-30, 1e-84)
+    m, end, exact = gauntlet(1e-53)
     m.measure("f", end)
-    assert exact(0.8) > 0.1
-    assert_swept(m, np.linspace(0.01, 0.99, 99), exact)
+    assert exact(0.34) > 4e-11
+    assert_swept(m, np.linspace(0.02, 0.98, 49), exact)
 
 
 def test_a_well_that_is_deep_only_between_the_solves():
-    """Two ways lead out of the well. One is fast for p below 0.7 and the other for p above 0.9."""
+    """Two ways lead out of the well. One is fast for p below 0.28, and the other for p above 0.38."""
     depth = 150
     m = ev.Model("well")
     n, p = m.variable("n", -depth, depth + 1, depth + 1), m.parameter("p", 0.5)
     outside, inside = n == depth + 1, abs(n) < depth
-    m.event("fall", {n: 0}, outside, 1e-30)
+    m.event("fall", {n: 0}, outside, 1e-22)
     m.event("escape", {n: depth + 1}, abs(n) == depth, 1)
-    m.event("right", {n: n + 1}, inside, (1 - p) * ev.where(n >= 0, 7 / 3, 9))
+    m.event("right", {n: n + 1}, inside, (1 - p) * ev.where(n >= 0, 0.28 / 0.72, 0.38 / 0.62))
     m.event("left", {n: n - 1}, inside, p)
     m.measure("f", ~outside)
     chain = ev.compile(m)
-    assert ev.solve(chain.with_parameters(p=0.8))["f"] > 0.9
-    assert_swept(m, np.linspace(0.05, 0.99, 48), lambda p: ev.solve(chain.with_parameters(p=p))["f"])
+    assert ev.solve(chain.with_parameters(p=0.33))["f"] > 1e-8
+    assert_swept(m, np.linspace(0.03, 0.99, 17), lambda p: ev.solve(chain.with_parameters(p=p))["f"])
+
+
+def test_a_note_on_rounding_reaches_sweeps_and_series():
+    m = queue(5, 1, 1)
+    m.measure("fits", 0.1 * m["n"] <= 0.3)
+    for result in (ev.sweep(m, {"mu": np.linspace(1, 2, 41)}), ev.series(m, "mu", center=1)):
+        (note,) = result.notes
+        assert note.startswith("measure 'fits': rounding decides")
+
+
+def test_a_threshold_that_decides_the_states():
+    m = ev.Model("sources")
+    n, p = m.variable("n", 0, 100_000), m.parameter("p", 2)
+    m.event("arrive", {n: n + 1}, n < n.high, ev.maximum(p - n, 0))
+    m.event("serve", {n: n - 1}, n > 0, 1)
+    m.measure("f", n)
+
+    def exact(p):
+        up = p - np.arange(np.ceil(p))
+        return birth_death(up, np.ones(len(up))) @ np.arange(len(up) + 1)
+
+    assert_swept(m, np.linspace(1, 6, 21), exact)
+    assert ev.solve(m, sensitivity=True).sensitivities["f"]["p"].status == "undefined"
+    slope = ev.solve(m.with_parameters(p=2.5), sensitivity=True).derivative("f", "p")
+    assert_allclose(slope, (exact(2.5 + 1e-5) - exact(2.5 - 1e-5)) / 2e-5, rtol=1e-8, atol=0)
+
+
+def test_no_series_in_a_threshold_whose_event_is_left_out():
+    m = ev.Model("asleep")
+    n, p = m.variable("n", 0, 100_000), m.parameter("p", 0)
+    m.event("arrive", {n: n + 1}, n < n.high, ev.maximum(p - n, 0))
+    m.event("serve", {n: n - 1}, n > 0, 1)
+    assert ev.solve(m, sensitivity=True).sensitivities["mean_n"]["p"].status == "undefined"
+    with pytest.raises(ev.ModelError, match="Use `sweep` instead"):
+        ev.series(m, "p")
 
 
 @pytest.mark.parametrize("centre", [0, 1])

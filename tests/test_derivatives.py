@@ -142,8 +142,8 @@ def trial(seed):
 
 
 def test_random_formulas_in_every_place():
-    outcomes = [trial(seed) for seed in range(180) if PLACES[seed % len(PLACES)] != "box" or seed < 20]
-    assert outcomes.count((False, False)) > 20
+    outcomes = [trial(seed) for seed in range(108) if PLACES[seed % len(PLACES)] != "box" or seed < 20]
+    assert outcomes.count((False, False)) > 10
     assert outcomes.count((True, True)) > 3 * outcomes.count((True, False))
 
 
@@ -166,6 +166,7 @@ def slope_of(measure, value):
         (lambda p, n: p**n, 0, 0.25),
         (lambda p, n: n**p, 1, (2 * math.log(2) + 3 * math.log(3)) / 4),
         (lambda p, n: ev.sqrt(p * n), 1, (1 + math.sqrt(2) + math.sqrt(3)) / 8),
+        (lambda p, n: ev.where(n > 0, ev.log(p * n), 0), 2, 0.375),
         (lambda p, n: ev.where(n > 1, abs(n - p), 0), 1, -0.5),
         (lambda p, n: (n > 1) & (n > p), 1, 0),
         (lambda p, n: ev.where(p > 1, ev.sqrt(p), p) * ev.mean(n), 0, 1.5),

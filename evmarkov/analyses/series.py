@@ -249,7 +249,7 @@ def series(
         size=chain._full_size,
         lumped_size=chain.size if chain._table.groups else None,
         solver=terms.solver,
-        notes=terms.notes,
+        notes=(*terms.notes, *chain._notes()),
         parameter=variable.name,
         center=center,
         order=order,
@@ -290,6 +290,11 @@ def _require_smooth(chain: Chain, parameter: Parameter) -> None:
                 f"event {move.event!r}: its rate `{move.rate}` is not an analytic formula in {parameter.name}, so a "
                 "series would hold only up to an unknown point. Use `sweep` instead."
             )
+    if parameter in chain._table.pinned:
+        raise ModelError(
+            f"{parameter.name} is a threshold that decides which states the chain has, so a series would hold only up "
+            "to an unknown point. Use `sweep` instead."
+        )
 
 
 def _earlier_terms(start: Series | None, chain: Chain, parameter: Parameter, center: float) -> list[Array]:

@@ -27,6 +27,8 @@ from evmarkov.solvers.registry import find_solver
 
 Place = tuple[int, ...]
 
+_MOST_NOTES = 10  # each point may have its own, such as where it was truncated
+
 
 @attrs.frozen(eq=False, kw_only=True, repr=False)
 class Sweep(Curve):
@@ -103,7 +105,7 @@ class Sweeper:
         """Each note once. One that does not hold at every point says where it does."""
         places: dict[str, list[Place]] = {}
         for place in sorted(finished):
-            for note in finished[place].notes:
+            for note in dict.fromkeys(finished[place].notes):
                 places.setdefault(note, []).append(place)
         notes = []
         for note, (first, *others) in places.items():
@@ -114,6 +116,9 @@ class Sweeper:
             if others:
                 where += f" and {len(others):,} more of the points"
             notes.append(f"At {where}: {note}")
+        if len(notes) > _MOST_NOTES:
+            left_out = len(notes) - _MOST_NOTES + 1
+            notes[-left_out:] = [f"{left_out:,} more notes are left out. `solve` gives all those of one point."]
         return tuple(notes)
 
     def _lines(self, workers: int) -> Iterator[tuple[Line, list[Place]]]:

@@ -29,12 +29,9 @@ _WORKING_VECTORS = 14  # that a solve or a check needs beside those
 class Fit:
     """The points of a line on which Q is affine in `factors`. All chains are on the same states."""
 
-    def __init__(
-        self, solver: PointSolver, parameter: Parameter, chains: Mapping[int, Chain], factors: Mapping[int, float]
-    ) -> None:
+    def __init__(self, solver: PointSolver, chains: Mapping[int, Chain], factors: Mapping[int, float]) -> None:
         self.solver = solver
         self.observables = solver.observables
-        self.parameter = parameter
         self.chains = chains
         self.factors = factors
         self.pending = sorted(chains, key=factors.__getitem__)
@@ -45,7 +42,8 @@ class Fit:
         self.notes: tuple[str, ...] = ()
         self.distances: dict[int, float] = {}  # at the points that have failed a check
         # The mean of a function that holds the parameter is no combination of its means at other values.
-        self.varying = [k for k, f in enumerate(self.observables.functions) if parameter in set(parameters_in(f))]
+        functions = enumerate(self.observables.functions)
+        self.varying = [k for k, f in functions if solver.parameter in set(parameters_in(f))]
         # Rates are affine and not negative, so strictly between the ends the same ones are positive everywhere.
         ends = factors[self.pending[0]], factors[self.pending[-1]]
         inner = next((chains[k] for k in self.pending if factors[k] not in ends), chains[self.pending[0]])
@@ -71,7 +69,7 @@ class Fit:
         self.residuals = Residuals()  # frees the solves
         middle = len(self.pending) // 2
         for half in filter(None, (self.pending[:middle], self.pending[middle:])):
-            yield from Fit(self.solver, self.parameter, {k: self.chains[k] for k in half}, self.factors).run()
+            yield from Fit(self.solver, {k: self.chains[k] for k in half}, self.factors).run()
 
     def _has_room(self) -> bool:
         needed = 8 * self.size * (_BATCH + _WORKING_VECTORS)
@@ -91,7 +89,7 @@ class Fit:
             chain = self.chains[j]
             estimates = measure(chain, self.observables, solved.found).estimates
             if chain._table.start == limit.chain._table.start and self._excess(estimates) <= 1:
-                yield self.solver.finished(j, chain, estimates, finished.notes)
+                yield self.solver.finished(j, chain, estimates, limit.notes)
             else:
                 yield self.solver.solve(j, chain, guess=Guess(solved.found.vector))[0]
         if self.pending:

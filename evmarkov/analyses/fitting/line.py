@@ -76,7 +76,7 @@ class Line:
         table = first[1]._table
         parameter = table.parameter(str(self.name))
         factor = common_factor([move.rate for move in table.moves], parameter)
-        solver = PointSolver(first[1], self.solver, self.tolerance)
+        solver = PointSolver(first[1], parameter, self.solver, self.tolerance)
         chains: dict[int, Chain] = {}
         factors: dict[int, float] = {}
         for k, chain in itertools.chain([first], points):
@@ -87,7 +87,7 @@ class Line:
             else:
                 yield solver.solve(k, chain)[0]
         if chains:
-            yield from Fit(solver, parameter, chains, factors).run()
+            yield from Fit(solver, chains, factors).run()
 
     def solve_alone(self, k: int) -> Finished:
         try:

@@ -11,6 +11,7 @@ from evmarkov.analyses.observables import Observables
 from evmarkov.analyses.results import Estimate, Tolerance, missing
 from evmarkov.compiler.chain import Chain
 from evmarkov.errors import AccuracyError, EvmarkovError, ModelError
+from evmarkov.language.expressions import Parameter, parameters_in
 from evmarkov.solvers.problem import Solver
 
 
@@ -35,17 +36,22 @@ def failure(index: int, measures: Mapping[str, object], error: EvmarkovError) ->
 class PointSolver:
     """For chains on the states of `first`. Each solve starts from the one before, unless it is given a guess."""
 
-    def __init__(self, first: Chain, solver: Solver, tolerance: Tolerance) -> None:
+    def __init__(self, first: Chain, parameter: Parameter, solver: Solver, tolerance: Tolerance) -> None:
         self.space = first._space
+        self.parameter = parameter
         self.solver = solver
         self.tolerance = tolerance
         self.observables = Observables(first._table)
         self._size = first._full_size
         self._lumped_size = first.size if first._table.groups else None
         self._latest: Guess | None = None
+        noted = [*(tie.condition for tie in first._table.ties), *first._table.measures.values()]
+        self._common_notes = None if parameter in set(parameters_in(*noted)) else first._notes()
 
     def finished(self, index: int, chain: Chain, estimates: dict[str, Estimate], notes: tuple[str, ...]) -> Finished:
-        return Finished(index, estimates, self._size, self._lumped_size, notes=notes)
+        """`notes` are those of the limit. The chain's own are added."""
+        own = chain._notes() if self._common_notes is None else self._common_notes
+        return Finished(index, estimates, self._size, self._lumped_size, notes=(*notes, *own))
 
     def solve(
         self, index: int, chain: Chain, margin: float = 1, guess: Guess | None = None, *, irreducible: bool = False
