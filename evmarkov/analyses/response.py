@@ -14,19 +14,20 @@ import numpy as np
 
 from evmarkov.analyses.evolution.absorption import Absorption
 from evmarkov.analyses.longrun.limit import Limit
+from evmarkov.analyses.overtaking import find_overtaking
 from evmarkov.analyses.passage import Passage, passage_result
 from evmarkov.analyses.results import Estimate, Stopwatch, Tolerance
 from evmarkov.analyses.subject import Subject, read_state
 from evmarkov.analyses.unbounded.truncation import EDGE, Attempt, require_stable, until_settled
 from evmarkov.compiler import variants
-from evmarkov.compiler.algebra import bind, simplify, tighten
+from evmarkov.compiler.algebra import bind, simplify
 from evmarkov.compiler.chain import Chain
 from evmarkov.compiler.driver import build
 from evmarkov.compiler.table import State
 from evmarkov.errors import ModelError, UsageError
 from evmarkov.language.evaluation import Array
 from evmarkov.language.events import Event, name_of
-from evmarkov.language.expressions import FALSE, Variable, all_of, variables_in
+from evmarkov.language.expressions import FALSE, Variable, all_of
 from evmarkov.language.model import Model
 from evmarkov.solvers.problem import Solver
 from evmarkov.solvers.registry import find_solver
@@ -50,8 +51,8 @@ def response(
     """The time from an accepted `arrival` to the variable `queue` until its own `departure`, first come first served.
 
     It is averaged over the states that arrivals find in the long run, or over those that agree with `given`. If the
-    departure's rate depends on the queue, several servers may let customers overtake, and this refuses; `in_order`
-    states that they leave in the order they came.
+    speed of service depends on the queue, directly or through other variables, several servers may let customers
+    overtake, and this refuses; `in_order` states that they leave in the order they came.
     """
     tolerance, method, watch = Tolerance(rtol, atol), find_solver(solver), Stopwatch()
     subject = Subject(model)
@@ -68,7 +69,9 @@ def response(
         watch.lap("compile")
         own = chain._table
         variable = own.variable(queue)
-        _check_roles(chain, names[0], names[1], variable, in_order)
+        _check_roles(chain, names[0], names[1], variable)
+        if not in_order:
+            _require_order(chain, names[1], variable)
         x, rounding, doubt = np.zeros(chain.size), 0.0, 0.0
         if whole:
             x[list(chain._start())] = 1
@@ -94,7 +97,7 @@ def response(
     return passage_result(until_settled(subject, run, tolerance, least=least), tolerance, watch, times, quantiles)
 
 
-def _check_roles(chain: Chain, arrival: str, departure: str, queue: Variable, in_order: bool) -> None:
+def _check_roles(chain: Chain, arrival: str, departure: str, queue: Variable) -> None:
     table = chain._table
     for name in (arrival, departure):
         table.frequency(name)
@@ -107,26 +110,37 @@ def _check_roles(chain: Chain, arrival: str, departure: str, queue: Variable, in
         beyond = change.bounds if table.edge is not FALSE else (0, 0)  # what it might do above a truncation
         seen |= {(move.event, "raises")} if raises or beyond[1] > 0 else set()
         seen |= {(move.event, "lowers")} if lowers or beyond[0] < 0 else set()
-        if wrong := (raises if move.event == departure else lowers):
+        forbidden = change > 0 if move.event == departure else change < 0
+        wrong = chain._space.find((bind(move.flow, table.values) > 0) & forbidden)
+        if wrong is not None:
             verb = "raises" if move.event == departure else "also drains"
             raise ModelError(
                 f"event {move.event!r} {verb} {queue.name}, in the state {table.describe(wrong)}. A response time "
                 f"needs a queue that only {departure!r} drains, and that it never raises. Model the customer's own "
                 "path, and use passage."
             )
-        rate = simplify(move.rate, tighten(move.guard & (change < 0), {})[0])
-        if lowers and not in_order and queue in set(variables_in(rate)):
-            raise ModelError(
-                f"The rate of {departure!r} depends on {queue.name}. If that stands for several servers, customers "
-                "overtake each other, and the k-th departure is not the k-th customer's; the mean is then "
-                f"ev.mean({queue.name}) / ev.throughput({departure!r}). If they do leave in order, say so with "
-                "in_order=True or --in-order."
-            )
     for name, verb, role in ((arrival, "raises", "arrival"), (departure, "lowers", "departure")):
         if (name, verb) not in seen:
             raise ModelError(
                 f"event {name!r} never {verb} {queue.name}, so it is not its {role}. Check the three names."
             )
+
+
+def _require_order(chain: Chain, departure: str, queue: Variable) -> None:
+    found = find_overtaking(chain, queue)
+    if found is not None:
+        alone, crowded = map(chain._table.describe, found)
+        raise ModelError(
+            f"The rate of {departure!r} depends on {queue.name}: it comes at another speed from the state {crowded} "
+            f"than from {alone}. If that stands for several servers, customers overtake each other, and the k-th "
+            f"departure is not the k-th customer's; the mean is then ev.mean({queue.name}) / "
+            f"ev.throughput({departure!r}). If they do leave in order, say so with in_order=True or --in-order."
+        )
+
+
+def _empty_level(chain: Chain, queue: Variable) -> int:
+    """The value that stands for no customers: the lower bound, but negative values that never occur hold nobody."""
+    return max(queue.low, min(int(chain._space.evaluate(queue).min()), 0))
 
 
 def _tagged(
@@ -137,10 +151,13 @@ def _tagged(
     Each member of a batch counts as an arrival. Also returns the rate of these arrivals, as a share of its greatest.
     """
     table, space = chain._table, chain._space
-    pieces, fastest = [], 0.0
+    empty = _empty_level(chain, queue)
+    pieces = []
+    joining = np.zeros(chain.size)  # the rate at which customers join, in each state
     for move in (move for move in table.moves if arrival in move.counted and queue in move.update):
         flows = space.evaluate(bind(move.flow, table.values)) * space.evaluate(move.update[queue] > queue)
-        rows, fastest = np.flatnonzero(flows * x), max(fastest, float(flows.max()))
+        rows = np.flatnonzero(flows * x)
+        joining += np.where(flows > 0, flows * space.evaluate(move.update[queue] - queue), 0)
         after = np.column_stack([space.evaluate(move.update.get(v, v), rows) for v in table.variables]).astype(np.int64)
         before, column = (
             space.evaluate(queue, rows).astype(np.int64),
@@ -148,7 +165,7 @@ def _tagged(
         )
         for member in range(1, int((column - before).max(initial=0)) + 1):
             there = before + member <= column
-            pieces.append((np.column_stack([after, before + member - queue.low])[there], (flows * x)[rows][there]))
+            pieces.append((np.column_stack([after, before + member - empty])[there], (flows * x)[rows][there]))
     if not pieces:
         where = " that finds " + ", ".join(f"{v.name}={value}" for v, value in given.items()) if given else ""
         raise UsageError(
@@ -159,4 +176,4 @@ def _tagged(
     for states, weights in pieces:
         for state, weight in zip(map(tuple, states.tolist()), (weights / whole).tolist()):
             start[state] = start.get(state, 0.0) + weight
-    return start, whole / fastest
+    return start, whole / float(joining.max())
