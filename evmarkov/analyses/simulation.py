@@ -2,23 +2,20 @@
 
 from __future__ import annotations
 
-import concurrent.futures
-import functools
-import math
+from collections.abc import Iterator
 from typing import Any
 
 import attrs
 import numpy as np
 
-from evmarkov.analyses.observables import Observables
 from evmarkov.analyses.results import Result, Stopwatch, Tolerance, whole_number
-from evmarkov.analyses.sampling.intervals import confidence
-from evmarkov.analyses.sampling.streams import BATCHES, Run, Stream
+from evmarkov.analyses.sampling.classes import Classes, closed_classes
+from evmarkov.analyses.sampling.intervals import Findings, Measures
+from evmarkov.analyses.sampling.paths import path_findings
+from evmarkov.analyses.sampling.streams import BATCHES, stream_findings
 from evmarkov.analyses.subject import Subject
 from evmarkov.analyses.unbounded.truncation import require_stable
-from evmarkov.analyses.workers import spread
 from evmarkov.compiler.chain import Chain
-from evmarkov.compiler.resources import report, thread_count
 from evmarkov.errors import AccuracyError, UsageError
 from evmarkov.language.model import Model
 
@@ -26,6 +23,7 @@ MAX_EVENTS = 10**10  # in pursuit of a tolerance
 
 _DEFAULT_EVENTS = 10**7
 _FIRST_EVENTS = 10**6
+_SETTLING_EVENTS = 10**8  # paths that have not settled by then get more only on request
 
 
 @attrs.frozen(eq=False, kw_only=True, repr=False)
@@ -54,6 +52,9 @@ def simulate(
 
     With a tolerance, `events` is the most to spend. The events are shared among independent `streams`, which may run on
     a `concurrent.futures` executor or a Dask client; the result depends on the seed and not on where they run.
+
+    Where there may be several closed classes, many paths are followed and each counts once. If they do not settle, this
+    refuses. Those that prove too short are run again at greater length, so such a run can take more events.
     """
     watch, subject = Stopwatch(), Subject(model, initial)
     table, count = subject.movable(), whole_number(streams, "streams", 2)
@@ -65,46 +66,42 @@ def simulate(
         )
     seed = int(np.random.default_rng().integers(2**31)) if seed is None else whole_number(seed, "seed", 0)
     require_stable(subject)
-    observables = Observables(table)
-    values = observables.values(next(iter(table.start)))
-    running = [Stream(np.random.default_rng(child)) for child in np.random.SeedSequence(seed).spawn(count)]
-    length = math.ceil((min(most, _FIRST_EVENTS) if tolerance else most) / (BATCHES * count))
+    measures = Measures(table)
+    first = min(most, _FIRST_EVENTS) if tolerance else most
+    classes = closed_classes(table, measures.functions, first)
     watch.lap("compile")
+    rounds = _rounds(classes, measures, first, np.random.SeedSequence(seed), count, executor)
     while True:
-        running = _advanced(running, Run(table, observables.functions, values, length), executor)
-        spent = length * BATCHES * count
-        measures, notes, correlated = confidence(running, observables, values, spent)
+        found = next(rounds)
+        spent = found.events
         result = Simulation(
-            model=table.name, size=None, solver="simulation", seconds=watch.lap("solve"), notes=tuple(notes),
-            measures=measures, events=spent, seed=seed,
+            model=table.name, size=None, solver="simulation", seconds=watch.lap("solve"), notes=tuple(found.notes),
+            measures=found.measures, events=spent, seed=seed,
         )  # fmt: skip
-        excess = tolerance.worst(measures)[0] if tolerance else 0
-        if tolerance is None or (excess <= 1 and (not correlated or 2 * spent > most)):
+        last = tolerance is None or 2 * spent > most
+        if found.unsettled:
+            if last or (events is None and spent >= _SETTLING_EVENTS):
+                raise AccuracyError(
+                    f"The simulation has not settled in {spent:,} events: {found.unsettled}. Allow more events, or use "
+                    "`solve`. For the measures at a given time, use `transient`.",
+                    result,
+                )
+            continue
+        excess = tolerance.worst(found.measures)[0] if tolerance else 0
+        if tolerance is None or (excess <= 1 and (last or not found.correlated)):
             return result
-        if 2 * spent > most or (spent >= _DEFAULT_EVENTS and spent * excess**2 > 100 * most):
+        if last or (spent >= _DEFAULT_EVENTS and spent * excess**2 > 100 * most):
             raise AccuracyError(
-                f"After {spent:,} events {tolerance.shortfall(measures)}, and the limit of {most:,} events would not "
-                "mend that. Loosen rtol or atol, or allow more events.",
+                f"After {spent:,} events {tolerance.shortfall(found.measures)}, and the limit of {most:,} events would "
+                "not mend that. Loosen rtol or atol, or allow more events.",
                 result,
             )
-        running, length = [stream.halved() for stream in running], 2 * length
 
 
-def _advanced(streams: list[Stream], run: Run, executor: Any) -> list[Stream]:
-    def lost(_: int, error: Exception) -> list[Any]:
-        raise AccuracyError(f"A worker failed: {error!r}") from error
-
-    threads = thread_count() if executor is None and run.length >= 1000 else 1
-    pool = concurrent.futures.ThreadPoolExecutor(threads) if threads > 1 else None
-    done: dict[int, Any] = {}
-    try:
-        for k, outcome in spread([functools.partial(run, stream) for stream in streams], executor or pool, lost):
-            done[k] = outcome
-            report("simulating", len(done) / len(streams))
-    finally:
-        if pool is not None:
-            pool.shutdown(wait=False, cancel_futures=True)
-    for k in sorted(done):
-        if isinstance(outcome := done[k], Exception):
-            raise outcome
-    return [done[k] for k in sorted(done)]
+def _rounds(
+    classes: Classes, measures: Measures, events: int, seeds: np.random.SeedSequence, count: int, executor: Any
+) -> Iterator[Findings]:
+    """Findings from ever more events: of long streams while there seems to be one class, and else of many paths."""
+    if classes.single:
+        yield from stream_findings(classes, measures, events, seeds, count, executor)
+    yield from path_findings(classes, measures, events, seeds, count, executor)

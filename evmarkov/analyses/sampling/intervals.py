@@ -1,99 +1,101 @@
-"""Confidence intervals from the batches of some streams."""
+"""Confidence intervals from the independent parts of a run.
+
+A part is a row of sums: its weight, which is a time or a number of paths, and then each function times that weight.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+import math
+from collections.abc import Sequence
 
+import attrs
 import numpy as np
 
 from evmarkov.analyses.observables import Observables
-from evmarkov.analyses.results import Estimate
-from evmarkov.analyses.sampling.streams import BATCHES, WARM_UP, Stream
+from evmarkov.analyses.results import Estimate, missing
+from evmarkov.compiler.table import Table
 from evmarkov.language.evaluation import Array, evaluate_all
-from evmarkov.language.expressions import Parameter, substitute
+from evmarkov.language.expressions import substitute
 
-_JOINED = 4  # batches are joined in fours for the interval, once the single ones pass for independent
-_CORRELATED = 0.3
-_ROUNDING = 1e-11  # of long sums: all the error there is where every batch goes round one cycle
+RULE_OF_THREE = 3  # what n trials never showed has a probability below 3 / n, with 95 % confidence
+ROUNDING = 1e-11  # of long sums: all the error there is where every batch goes round one cycle
 
 
-class Intervals(NamedTuple):
+@attrs.frozen
+class Findings:
     measures: dict[str, Estimate]
     notes: list[str]
-    correlated: bool  # the batches are, so the run is too short to stop at
+    events: int
+    correlated: bool = False  # the batches are, so the run is too short to stop at
+    unsettled: str | None = None  # why the measures are not those of the long run
 
 
-def confidence(
-    streams: Sequence[Stream], observables: Observables, values: Mapping[Parameter, float], events: int
-) -> Intervals:
-    """95 % intervals, by the jackknife over independent parts of the run, and what a user should know about them."""
-    from scipy.special import stdtrit
+class Measures:
+    """A table's measures as formulas in the means of some `functions`, at the parameter `values`."""
 
-    def measures(sums: Array) -> Array:
-        """A row for each measure, from rows of sums."""
-        formulas = [substitute(m, observables.statistics) for m in observables.measures.values()]
+    def __init__(self, table: Table) -> None:
+        self._observables = Observables(table)
+        self._formulas = [substitute(m, self._observables.statistics) for m in table.measures.values()]
+        self.names = list(table.measures)
+        self.functions = self._observables.functions
+        self.values = self._observables.values(next(iter(table.start)))
+
+    def of(self, parts: Array) -> Array:
+        """A row for each measure, with a column for each part."""
         with np.errstate(all="ignore"):
-            means = dict(zip(observables.leaves, sums[:, 1:].T / sums[:, 0]))
-        return np.array([np.broadcast_to(v, len(sums)) for v in evaluate_all(formulas, {**values, **means})], float)
+            means = dict(zip(self._observables.leaves, parts[:, 1:].T / parts[:, 0]))
+        found = evaluate_all(self._formulas, {**self.values, **means})
+        return np.array([np.broadcast_to(row, len(parts)) for row in found], float).reshape(-1, len(parts))
 
-    ended = int(sum(stream.ended[0] for stream in streams if stream.ended is not None))
-    parts, notes = _paths(streams, ended) if ended else _batches(streams, list(observables.measures), measures)
-    correlated = bool(notes) and not ended
-    whole, count = parts.sum(axis=0), len(parts)
-    means = whole[1:] / whole[0]
-    exact = observables.estimates(means, _ROUNDING * abs(means), values, "confidence")
-    with np.errstate(all="ignore"):
-        widths = stdtrit(count - 1, 0.975) * np.sqrt((count - 1) * measures(whole - parts).var(axis=1))
-    # A function that never varied may still do so rarely: allow for three such events.
-    low, high = observables.ranges(values)
-    constant = np.all(parts[:, 1:] == parts[:, :1] * np.round(means), axis=0) & (high > low)
-    rare = observables.estimates(
-        means, np.where(constant, 3 * np.minimum(high - low, 1) / (ended or events), 0), values
-    )
-    found = {}
-    for (name, estimate), width in zip(exact.items(), widths):
-        error = max(rare[name].error, estimate.error, width if np.isfinite(width) else abs(estimate.value))
-        found[name] = (
-            estimate if estimate.status else Estimate(estimate.value, np.nan_to_num(error, nan=width), "confidence")
-        )
-    if unmoved := [name for name in found if rare[name].error > 10 * (exact[name].error + 1e-15) and not ended]:
-        notes.append(f"{_listed(unmoved)} never varied in this run, so rare behaviour may have been missed.")
-    return Intervals(found, notes, correlated)
+    def at(self, table: Table, states: Array) -> Array:
+        """A row for each function, with a column for each state."""
+        found = evaluate_all(self.functions, {**self.values, **dict(zip(table.variables, states.T))})
+        return np.array([np.broadcast_to(row, len(states)) for row in found], float).reshape(-1, len(states))
 
+    def constant(self, parts: Array, table: Table, state: Array) -> Array:
+        """Which functions have, in every part, the mean that is their value in this state."""
+        value = self.at(table, state[None])[:, 0]
+        return np.all(abs(parts[:, 1:] / parts[:, :1] - value) <= ROUNDING * abs(value), axis=0)
 
-def _batches(
-    streams: Sequence[Stream], names: list[str], measures: Callable[[Array], Array]
-) -> tuple[Array, list[str]]:
-    batches = np.array([stream.batches[WARM_UP:] for stream in streams])
-    series = measures(batches.reshape(-1, batches.shape[2])).reshape(len(names), len(streams), -1)
-    with np.errstate(all="ignore"):
-        centred = series - series.mean(axis=(1, 2), keepdims=True)
-        spread = (centred**2).mean(axis=(1, 2))
-        lagged = (centred[:, :, 1:] * centred[:, :, :-1]).mean(axis=(1, 2)) / spread
-        slow = (lagged > _CORRELATED) & (spread > 1e-24 * (series**2).mean(axis=(1, 2)))
-    if not slow.any():
-        return batches.reshape(-1, _JOINED, batches.shape[2]).sum(axis=1), []
-    return batches.sum(axis=1), [
-        f"The batches of {_listed([name for name, flag in zip(names, slow) if flag])} are still correlated (up to "
-        f"{lagged[slow].max():.2f}), so the warm-up may be too short and the intervals too narrow. Simulate more "
-        "events."
-    ]
+    def half_widths(self, parts: Array) -> Array:
+        """Of 95 % intervals, by the jackknife. Where leaving a part out leaves a measure no value, all of its size."""
+        from scipy.special import stdtrit
 
+        whole = parts.sum(axis=0, keepdims=True)
+        freedom = len(parts) - 1
+        with np.errstate(all="ignore"):
+            widths = stdtrit(freedom, 0.975) * np.sqrt(freedom * self.of(whole - parts).var(axis=1))
+        return np.where(np.isfinite(widths), widths, abs(self.of(whole)[:, 0]))
 
-def _paths(streams: Sequence[Stream], ended: int) -> tuple[Array, list[str]]:
-    """Each path counts once: with the state that it ended in, or with its averages if it has run for long."""
-    parts, lasting = [], 0
-    for stream in streams:
-        assert stream.ended is not None
-        parts.append(stream.ended.copy())
-        if 2 * stream.first_whole <= BATCHES:
-            sums = np.sum(stream.batches[stream.first_whole + WARM_UP :], axis=0)
-            parts[-1] += sums / sums[0]
-            lasting += 1
-    note = f"{ended:,} paths ended in an absorbing state, and the measures are those of where a path ends."
-    return np.array(parts), [note + f" {lasting} had not ended, and count with their averages." * (lasting > 0)]
+    def effect(self, parts: Array, shares: Array | float, ranges: Array) -> Array:
+        """How far each measure could move, if each function were anywhere in its range for its share of the weight.
+
+        A function without a bound is taken to move by its own size, or by 1.
+        """
+        means = parts[:, 1:].sum(axis=0) / parts[:, 0].sum()
+        reach = np.where(np.isfinite(ranges), ranges - means, np.sign(ranges) * np.maximum(abs(means), 1))
+        reach[abs(reach) <= ROUNDING * abs(means)] = 0
+        shifts = shares * reach
+        moved = np.flatnonzero(shifts.any(axis=0))
+        rows = np.tile(np.append(1, means), (2 * len(moved) + 1, 1))
+        rows[np.arange(2 * len(moved)), np.tile(moved + 1, 2)] += shifts[:, moved].ravel()
+        found = self.of(rows)
+        with np.errstate(all="ignore"):
+            changes = abs(found[:, :-1] - found[:, -1:])
+        changes[np.isnan(changes)] = 0  # such as a negative variance, which no distribution has
+        return changes.reshape(len(found), 2, len(moved)).max(axis=1).sum(axis=1)
+
+    def estimates(self, parts: Array, errors: Array) -> dict[str, Estimate]:
+        """The measures with these errors, or with their rounding errors where those are larger."""
+        means = parts[:, 1:].sum(axis=0) / parts[:, 0].sum()
+        found = self._observables.estimates(means, ROUNDING * abs(means), self.values, "confidence")
+        for (name, estimate), error in zip(list(found.items()), errors):
+            if estimate.status is None and math.isinf(error):
+                found[name] = missing("failed", "no bound on its error could be found")
+            elif estimate.status is None:
+                found[name] = attrs.evolve(estimate, error=max(estimate.error, error))
+        return found
 
 
-def _listed(names: list[str]) -> str:
+def listed(names: Sequence[str]) -> str:
     return ", ".join(names[:5]) + (f" and {len(names) - 5} more" if len(names) > 5 else "")

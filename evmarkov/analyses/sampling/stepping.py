@@ -23,32 +23,48 @@ from evmarkov.language.expressions import ONE, ZERO, Expression, Parameter, any_
 
 _LARGEST_GENERATED = 600  # nodes; a longer loop takes many seconds to compile, and is no faster than a tape
 
-Stepper = Callable[[Array, Array, Array, Array, Array], int]
-"""Called with (state, start, uniforms, sums, ended), takes a step for each uniform number and changes `state`.
+Stepper = Callable[[Array, Array, Array, Array, Array, Array], tuple[int, int, bool]]
+"""Called with (state, starts, bounds, uniforms, sums, ended), takes a step for each uniform number and changes `state`.
 
-Adds each function times the holding time to `sums`. Where a path ends, adds the functions there to `ended`, clears
-`sums` and goes to `start`. The first function is 1. Returns the number of steps, which is fewer at a fault.
+Adds each function times the holding time to `sums`; the first function is 1. Where a path ends, adds the functions
+there to `ended` and clears `sums`. That step's uniform number picks the next start: the row of `starts` whose number is
+that of the `bounds` up to it. Without any starts, the loop returns instead.
+
+Returns the number of steps, how many of them belong to paths that have ended, and whether it met the stop condition.
 """
 
 
-def stepper(table: Table, functions: Sequence[Expression], values: dict[Parameter, float]) -> Stepper:
+def moving(table: Table) -> tuple[list[Move], list[Expression]]:
+    """The moves that can change the state, and the rate at which each does."""
     moves = [move for move in table.moves if move.update]
-    flows = [
-        make("where", simplify(any_of(e != v for v, e in m.update.items())) & m.guard, m.rate, ZERO) for m in moves
-    ]
-    faulty = any_of(c for fault in table.faults if not never(c := bind(fault.condition, table.values)))
+    changes = [simplify(any_of(new != v for v, new in move.update.items())) for move in moves]
+    return moves, [make("where", change & move.guard, move.rate, ZERO) for move, change in zip(moves, changes)]
+
+
+def at_fault(table: Table) -> Expression:
+    """The condition that a state has one of the faults that cannot be ruled out."""
+    conditions = (bind(fault.condition, table.values) for fault in table.faults)
+    return any_of(condition for condition in conditions if not never(condition))
+
+
+def stepper(
+    table: Table, functions: Sequence[Expression], values: dict[Parameter, float], stop: Expression,
+    *, brief: bool = False,
+) -> Stepper:  # fmt: skip
+    """The loop for a table. A `brief` run is not worth compiling for."""
+    moves, flows = moving(table)
     functions = [ONE, *functions]
-    roots = [faulty, *flows, *functions, *(value for move in moves for value in move.update.values())]
+    roots = [stop, *flows, *functions, *(value for move in moves for value in move.update.values())]
     if any("call" in e.uses for e in roots):
-        return _interpreted(table, moves, flows, faulty, functions, values)
-    if sum(1 for _ in walk(*roots)) > _LARGEST_GENERATED and fits_tape(*roots):
-        return _taped(Tape(table.variables, roots, values), moves, flows, faulty, functions)
-    kernel = Kernel(_source(table, moves, flows, faulty, functions, list(values)), "walk", exact=True)
+        return _interpreted(table, moves, flows, stop, functions, values)
+    if (brief or sum(1 for _ in walk(*roots)) > _LARGEST_GENERATED) and fits_tape(*roots):
+        return _taped(Tape(table.variables, roots, values), moves, flows, stop, functions)
+    kernel = Kernel(_source(table, moves, flows, stop, functions, list(values)), "walk", exact=True)
     return functools.partial(kernel, np.array([*values.values()], float))
 
 
 def _taped(
-    tape: Tape, moves: list[Move], flows: list[Expression], faulty: Expression, functions: list[Expression]
+    tape: Tape, moves: list[Move], flows: list[Expression], stop: Expression, functions: list[Expression]
 ) -> Stepper:
     """After an event, only what depends on the variables that it changed is computed again."""
     tree, shown = tape.tree("add", [tape[flow] for flow in flows or [ZERO]]), np.array([tape[f] for f in functions])
@@ -60,19 +76,20 @@ def _taped(
         spans[changed] = used, used + len(stale[-2]), used + len(stale[-2]) + len(stale[-1])
         used = spans[changed][2]
     by_move = np.array([spans[frozenset(move.update)] for move in moves], np.int64).reshape(-1, 3)
-    model = (code, registers, *tape.updates(moves), np.array(tree), tape[faulty], shown)
+    model = (code, registers, *tape.updates(moves), np.array(tree), tape[stop], shown)
     return functools.partial(tape_kernel(walk_kernels.walk), *model, by_move, np.concatenate(stale))
 
 
 def _source(
-    table: Table, moves: list[Move], flows: list[Expression], faulty: Expression, functions: list[Expression],
+    table: Table, moves: list[Move], flows: list[Expression], stop: Expression, functions: list[Expression],
     parameters: list[Parameter],
 ) -> str:  # fmt: skip
     """No branch depends on which event fires: each variable picks its new value."""
     emit = Emitter(parameters)
     names = {v: f"x{k}" for k, v in enumerate(table.variables)}
     emit.define({v: (name, 1) for v, name in names.items()})
-    fault, running = emit(faulty), ["0.0"]
+    stopped = emit(stop)
+    running = ["0.0"]
     for flow in flows:
         running.append(emit.assign(f"{running[-1]} + {emit(flow, 'real')}", 1))
     total, seen = running[-1], [emit(f, "real") for f in functions]
@@ -86,41 +103,53 @@ def _source(
     for j, f in enumerate(seen):
         emit.blocks[1].append(f"row[{j}] = {f}")
     ending = ["for j in range(len(sums)):", "    ended[j] += row[j]", "    sums[j] = 0.0"]
-    ending += [f"{name} = start[{k}]" for k, name in enumerate(names.values())] + ["continue"]
-    step = [*emit.take(1), f"if {fault}:", "    steps = k", "    break", f"if {total} == 0.0:", *indented(ending)]
+    ending += ["past = k + 1", "if len(starts) == 0:", "    steps = past", "    break"]
+    ending += ["first = np.searchsorted(bounds, uniforms[u(k)], side='right')"]
+    ending += [f"{name} = starts[first, {k}]" for k, name in enumerate(names.values())] + ["continue"]
+    step = [*emit.take(1), f"if {stopped}:", "    steps = k", "    stopped = True", "    break"]
+    step += [f"if {total} == 0.0:", *indented(ending)]
     step += [f"stay = 1.0 / {total}", f"for j in range({len(seen)}):", "    sums[j] += row[j] * stay"]
     step += [f"{name} = {new[v]}" for v, name in names.items() if new[v] != name]
     body = [*emit.take(0), *(f"{name} = state[{k}]" for k, name in enumerate(names.values()))]
-    body += [f"row = np.empty({len(seen)})", "steps = len(uniforms)", "for k in range(len(uniforms)):", *indented(step)]
-    body += [*(f"state[{k}] = {name}" for k, name in enumerate(names.values())), "return steps"]
-    return emit.module(["def walk(p, state, start, uniforms, sums, ended):", *indented(body)])
+    body += [f"row = np.empty({len(seen)})", "steps = len(uniforms)", "past = 0", "stopped = False"]
+    body += ["for k in range(len(uniforms)):", *indented(step)]
+    body += [*(f"state[{k}] = {name}" for k, name in enumerate(names.values())), "return steps, past, stopped"]
+    return emit.module(["def walk(p, state, starts, bounds, uniforms, sums, ended):", *indented(body)])
 
 
 def _interpreted(
-    table: Table, moves: list[Move], flows: list[Expression], faulty: Expression, functions: list[Expression],
+    table: Table, moves: list[Move], flows: list[Expression], stop: Expression, functions: list[Expression],
     values: dict[Parameter, float],
 ) -> Stepper:  # fmt: skip
     @functools.lru_cache(maxsize=1 << 16)
     def at(state: tuple[int, ...]) -> tuple[bool, Array, Array, list[list[Array]]]:
         known = table.at(dict(zip(table.variables, state))) | values
-        fault, *numbers = evaluate_all([faulty, *flows, *functions], known)
+        stopped, *numbers = evaluate_all([stop, *flows, *functions], known)
         targets = [
             evaluate_all((m.update.get(v, v) for v in table.variables), known) if n > 0 else []
             for m, n in zip(moves, numbers)
         ]
-        return bool(fault), np.cumsum([0.0, *numbers[: len(flows)]]), np.array(numbers[len(flows) :], float), targets
+        running = np.cumsum([0.0, *numbers[: len(flows)]])
+        return bool(stopped), running, np.array(numbers[len(flows) :], float), targets
 
-    def steps(state: Array, start: Array, uniforms: Array, sums: Array, ended: Array) -> int:
+    def steps(
+        state: Array, starts: Array, bounds: Array, uniforms: Array, sums: Array, ended: Array
+    ) -> tuple[int, int, bool]:
+        past = 0
         for k, uniform in enumerate(uniforms):
-            fault, running, row, targets = at(tuple(state.tolist()))
-            if fault:
-                return k
+            stopped, running, row, targets = at(tuple(state.tolist()))
+            if stopped:
+                return k, past, True
             if running[-1] == 0:
                 ended += row
-                state[:], sums[:] = start, 0
+                sums[:] = 0
+                past = k + 1
+                if len(starts) == 0:
+                    return past, past, False
+                state[:] = starts[np.searchsorted(bounds, uniform, side="right")]
             else:
                 sums += row / running[-1]
                 state[:] = targets[np.searchsorted(running, uniform * running[-1], side="right") - 1]
-        return len(uniforms)
+        return len(uniforms), past, False
 
     return steps

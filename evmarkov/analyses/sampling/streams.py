@@ -1,82 +1,113 @@
-"""Independent streams of simulation, each with its own random numbers, so that no result depends on who runs which."""
+"""A chain with one closed class: a few long streams, in batches.
+
+Each stream has its own random numbers, so that no result depends on who runs which.
+"""
 
 from __future__ import annotations
 
 import copy
 import functools
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Iterator
+from typing import Any
 
 import attrs
 import numpy as np
 
-from evmarkov.analyses.sampling.stepping import Stepper, stepper
-from evmarkov.compiler.table import Table
-from evmarkov.errors import ModelError
-from evmarkov.language.evaluation import Array, evaluate
-from evmarkov.language.expressions import Expression, Parameter
+from evmarkov.analyses.sampling.classes import Classes
+from evmarkov.analyses.sampling.intervals import RULE_OF_THREE, Findings, Measures, listed
+from evmarkov.analyses.sampling.walker import Walker, run_all
+from evmarkov.language.evaluation import Array
 
 BATCHES = 18
-WARM_UP = 2  # the first batches, which are dropped
 
-_CHUNK = 1 << 16
+_WARM_UP = 2  # the first batches, which are dropped
+_JOINED = 4  # batches are joined in fours for the interval, once the single ones pass for independent
+_CORRELATED = 0.3  # over three standard errors of the correlation of 128 independent batches
+_WORTH_THREADS = 1000  # events in a batch
 
 
 @attrs.define(eq=False)
 class Stream:
-    """`batches` has a row of sums for each batch of the path now running, and `ended` the sums over ended paths.
-
-    The first entry of a row is its weight: time in a batch, or the number of ended paths.
-    """
+    """`batches` has a row of sums for each batch, whose first entry is its time."""
 
     random: np.random.Generator
     state: Array | None = None
     batches: list[Array] = attrs.Factory(list)
-    ended: Array | None = None
-    first_whole: int = 0  # the first batch that the running path has had to itself
 
     def halved(self) -> Stream:
         """With pairs of batches joined, to make room for as many events again."""
-        pairs = [a + b for a, b in zip(self.batches[::2], self.batches[1::2])]
-        return attrs.evolve(self, batches=pairs, first_whole=(self.first_whole + 1) // 2)
+        return attrs.evolve(self, batches=[a + b for a, b in zip(self.batches[::2], self.batches[1::2])])
 
 
-@attrs.frozen(eq=False, slots=False)
-class Run:
-    """Fills up a stream with batches of `length` events."""
+def stream_findings(
+    classes: Classes, measures: Measures, events: int, seeds: np.random.SeedSequence, count: int, executor: Any
+) -> Iterator[Findings]:
+    """The findings from about so many events, then from twice as many, and so on.
 
-    table: Table
-    functions: Sequence[Expression]
-    values: dict[Parameter, float]
-    length: int
+    They stop if a stream shows that the chain has not the one class that it seemed to have.
+    """
+    walker = Walker(classes.simulated, measures.functions, measures.values)
+    streams = [Stream(np.random.default_rng(child)) for child in seeds.spawn(count)]
+    length = math.ceil(events / (BATCHES * count))
+    while True:
+        tasks = [functools.partial(_filled, walker, stream, length, classes.entrance) for stream in streams]
+        streams = run_all(tasks, executor, threaded=length >= _WORTH_THREADS)
+        states = np.array([stream.state for stream in streams])
+        if not classes.holds(states) or any(len(stream.batches) < BATCHES for stream in streams):
+            return
+        batches = np.array([stream.batches[_WARM_UP:] for stream in streams])
+        yield _findings(batches, states, classes, measures, length * BATCHES * count)
+        streams = [stream.halved() for stream in streams]
+        length *= 2
 
-    @functools.cached_property
-    def _walk(self) -> Stepper:
-        return stepper(self.table, self.functions, self.values)
 
-    def __call__(self, given: Stream) -> Iterator[Stream | ModelError]:
-        stream, table = copy.deepcopy(given), self.table
-        walk, starts = self._walk, np.array(list(table.start), np.int64)
-        shares = np.array(list(table.start.values()))
+def _filled(walker: Walker, given: Stream, length: int, entrance: Array | None) -> Stream:
+    """The stream with all its batches of `length` events, or with fewer if its path ends.
 
-        def start() -> Array:
-            return starts[stream.random.choice(len(starts), p=shares / shares.sum()) if len(starts) > 1 else 0].copy()
+    The first batch sets out from the start, to meet any fault on the way. The second goes on from the `entrance`.
+    """
+    stream = copy.deepcopy(given)
+    if stream.state is None:
+        stream.state = walker.start(stream.random)
+    while len(stream.batches) < BATCHES:
+        if len(stream.batches) == 1 and entrance is not None:
+            stream.state = entrance.copy()
+        sums = walker.zeros()
+        if walker.follow(stream.state, length, stream.random, sums, walker.zeros()):
+            break
+        stream.batches.append(sums)
+    return stream
 
-        state = stream.state = start() if stream.state is None else stream.state
-        ended = stream.ended = np.zeros(len(self.functions) + 1) if stream.ended is None else stream.ended
-        uniforms = np.empty(min(_CHUNK, self.length))
-        while len(stream.batches) < BATCHES:
-            sums, before = np.zeros(len(ended)), ended[0]
-            for done in range(0, self.length, _CHUNK):
-                chunk = stream.random.random(out=uniforms[: min(_CHUNK, self.length - done)])
-                if walk(state, start(), chunk, sums, ended) < len(chunk):
-                    yield self._fault(tuple(state.tolist()))
-                    return
-            stream.batches.append(sums)
-            stream.first_whole = len(stream.batches) if ended[0] > before else stream.first_whole
-        yield stream
 
-    def _fault(self, state: tuple[int, ...]) -> ModelError:
-        table = self.table
-        values = table.at(dict(zip(table.variables, state)))
-        fault = next(fault for fault in table.faults if evaluate(fault.condition, values))
-        return ModelError(fault.words(values, table.describe(state)))
+def _findings(batches: Array, states: Array, classes: Classes, measures: Measures, events: int) -> Findings:
+    notes = _correlations(batches, measures)
+    correlated = bool(notes)
+    parts = batches.sum(axis=1) if correlated else batches.reshape(-1, _JOINED, batches.shape[2]).sum(axis=1)
+    # A function that never varied may still do so rarely.
+    ranges = classes.ranges(measures, classes.simulated, states)
+    shares = measures.constant(parts, classes.simulated, states[0]) * (RULE_OF_THREE / events)
+    unseen = measures.effect(parts, shares, ranges)
+    found = measures.estimates(parts, np.maximum(measures.half_widths(parts), unseen))
+    rounding = measures.estimates(parts, np.zeros(len(unseen)))
+    unmoved = [name for name, error in zip(found, unseen) if error > 10 * (rounding[name].error + 1e-15)]
+    if unmoved:
+        notes.append(f"{listed(unmoved)} never varied in this run, so rare behaviour may have been missed.")
+    return Findings(found, notes, events, correlated=correlated)
+
+
+def _correlations(batches: Array, measures: Measures) -> list[str]:
+    """A note on the measures whose successive batches are correlated, if there are any."""
+    series = measures.of(batches.reshape(-1, batches.shape[2])).reshape(len(measures.names), *batches.shape[:2])
+    with np.errstate(all="ignore"):
+        centred = series - series.mean(axis=(1, 2), keepdims=True)
+        spread = (centred**2).mean(axis=(1, 2))
+        lagged = (centred[:, :, 1:] * centred[:, :, :-1]).mean(axis=(1, 2)) / spread
+        slow = (lagged > _CORRELATED) & (spread > 1e-24 * (series**2).mean(axis=(1, 2)))
+    if not slow.any():
+        return []
+    return [
+        f"The batches of {listed([name for name, flag in zip(measures.names, slow) if flag])} are still correlated (up "
+        f"to {lagged[slow].max():.2f}), so the warm-up may be too short and the intervals too narrow. Simulate more "
+        "events."
+    ]

@@ -10,9 +10,9 @@ from evmarkov.compiler.kernels.tape_kernels import run, u
 
 
 def walk(
-    code: Any, registers: Any, offsets: Any, updates: Any, tree: Any, fault: int, functions: Any,
-    spans: Any, stale: Any, state: Any, start: Any, uniforms: Any, sums: Any, ended: Any,
-) -> int:  # fmt: skip
+    code: Any, registers: Any, offsets: Any, updates: Any, tree: Any, stop: int, functions: Any,
+    spans: Any, stale: Any, state: Any, starts: Any, bounds: Any, uniforms: Any, sums: Any, ended: Any,
+) -> tuple[int, int, bool]:  # fmt: skip
     """As `Stepper`. Register `tree[j]` is the sum of `tree[2 j]` and `tree[2 j + 1]`, and its later half are the rates.
 
     After move m, the rows `stale[spans[m, 0]:spans[m, 1]]` need computing, and the functions from there up to
@@ -21,6 +21,7 @@ def walk(
     r, rows, new = registers.copy(), np.arange(len(code)), np.empty(len(state))
     held, since = np.zeros(len(functions)), np.zeros(len(functions))
     clock, steps, fresh = 0.0, len(uniforms), True
+    past, stopped = 0, False
     for v in range(len(state)):
         r[v] = state[v]
     for k in range(len(uniforms)):
@@ -29,16 +30,21 @@ def walk(
             for j in range(len(functions)):
                 held[j], since[j] = r[functions[j]], 0.0
             clock = 0.0
-        if r[fault] != 0:
-            steps = k
+        if r[stop] != 0:
+            steps, stopped = k, True
             break
         fresh = r[tree[1]] == 0
         if fresh:
             for j in range(len(functions)):
                 ended[j] += held[j]
                 sums[j], since[j] = 0.0, clock
+            past = k + 1
+            if len(starts) == 0:
+                steps = past
+                break
+            first = np.searchsorted(bounds, uniforms[k], side="right")
             for v in range(len(state)):
-                r[v] = start[v]
+                r[v] = starts[first, v]
             continue
         clock += 1 / r[tree[1]]
         level, at = uniforms[k] * r[tree[1]], 1
@@ -61,4 +67,4 @@ def walk(
         sums[j] += held[j] * (clock - since[j])
     for v in range(len(state)):
         state[v] = int(r[v])
-    return steps
+    return steps, past, stopped
