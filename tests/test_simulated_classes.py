@@ -153,7 +153,7 @@ def test_intervals_cover(kind, top, monkeypatch):
 def test_an_unbounded_model_gets_narrow_intervals_and_a_note(kind):
     build, initial = KINDS[kind]
     exact = ev.solve(padded(build(), 30), initial=initial)
-    run = ev.simulate(padded(build(), math.inf), events=4 * 10**6, seed=1, initial=initial)
+    run = ev.simulate(padded(build(), math.inf), seed=1, initial=initial)
     for name in exact:
         assert abs(run[name] - exact[name]) <= 2 * run.error(name) < 0.1 * max(1, exact[name])
     assert "It is assumed" in run.notes[1]
