@@ -272,3 +272,9 @@ def test_bad_calls():
     ):
         with pytest.raises(ev.EvmarkovError, match=message):
             call()
+
+
+def test_measures_of_the_parameter_alone():
+    m = queue(2, 1, 1)
+    s = ev.series(m.with_measures({"cost": m["mu"] ** 2}), "mu", center=1)
+    assert_allclose(s(1.5)["cost"], 2.25, rtol=1e-15, atol=0)

@@ -151,3 +151,11 @@ def test_sensitivities_against_fractions_and_on_a_large_chain():
         scaled = sum(value * result.derivative(name, parameter) for parameter, value in values.items())
         assert_allclose(scaled, degree * result[name], rtol=1e-8, atol=1e-8)
     assert result.derivative("mean1", "lam1") > 0 > result.derivative("mean1", "lam2")
+
+
+def test_a_line_is_cut_where_memory_is_short(monkeypatch):
+    monkeypatch.setattr("evmarkov.analyses.fitting.fit.available_memory", lambda: (0, "a test"))
+    loads = np.linspace(0.1, 2, 30)
+    sweep = ev.sweep(queue(10, 1, 1), {"lam": loads})
+    assert sweep.solves == 30
+    assert_allclose(sweep["mean"], finite_queue_mean(10, loads), rtol=1e-12, atol=0)

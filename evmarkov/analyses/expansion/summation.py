@@ -58,7 +58,7 @@ class Summation:
         far boundary, and all approximants agree on that chain's answer.
         """
         shape = (len(steps), self.means.shape[1])
-        if not self.terms.explored or self.terms.order < _LEAST_PADE_ORDER:
+        if not self.terms.explored or self.terms.order < _LEAST_PADE_ORDER or not self.means.size:
             return np.full(shape, math.nan), np.full(shape, math.inf)
         z = steps / self.unit
         with np.errstate(all="ignore"):
