@@ -40,7 +40,7 @@ class Fit:
         self.centres: dict[Parameter, float] = {}  # one set for the whole fit, so that the means can be combined
         self.ranges = np.empty(0)  # of the functions
         self.notes: tuple[str, ...] = ()
-        self.distances: dict[int, float] = {}  # at the points that have failed a check
+        self.gain = 0.0  # from the misfit to the bound on the error, in the latest check: it says where to look first
         # The mean of a function that holds the parameter is no combination of its means at other values.
         functions = enumerate(self.observables.functions)
         self.varying = [k for k, f in functions if solver.parameter in set(parameters_in(f))]
@@ -101,16 +101,14 @@ class Fit:
             return
         vector = solved.found.vector[self.rows]
         if len(vector) == 1:
-            self.residuals.add(Node(self.factors[k], vector, np.zeros(1), 0.0), limit.chain._operator)
+            self.residuals.add(Node(self.factors[k], 0, np.zeros(1), 0.0), vector, limit.chain._operator)
         else:
             equilibrium = limit.parts[0][1]
             try:
-                node = Node(
-                    self.factors[k], vector, equilibrium.hitting_times()[1], equilibrium.certified_mixing_time()
-                )
+                node = Node(self.factors[k], *equilibrium.hitting_times(), equilibrium.certified_mixing_time())
             except AccuracyError:
                 return
-            self.residuals.add(node, equilibrium.chain._operator)
+            self.residuals.add(node, vector, equilibrium.chain._operator)
         if self.interpolant is None:
             self.interpolant = Interpolant(len(vector))
             self.centres = {centre: solved.values[centre] for centre in self.observables.centres}
@@ -126,18 +124,14 @@ class Fit:
         assert self.interpolant is not None
         points, tolerance = np.array(self.pending), self.solver.tolerance
         factors = np.array([self.factors[k] for k in self.pending])
-        weights, means, errors = self.interpolant.predict(factors)
+        weights, means, errors, misfits = self.interpolant.predict(factors)
         with np.errstate(all="ignore"):
-            earlier = np.outer([self.distances.get(k, 0.0) for k in self.pending], self.ranges)
-            shortfall = np.fmax(errors, earlier) / (tolerance.atol + tolerance.rtol * abs(means) + 1e-300)
+            expected = np.outer(self.gain * misfits, self.ranges)
+            shortfall = np.fmax(errors, expected) / (tolerance.atol + tolerance.rtol * abs(means) + 1e-300)
         order = np.argsort(-np.nan_to_num(shortfall.max(axis=1, initial=0), nan=np.inf), kind="stable")
-        worst = order[0]
-        if not self.varying and self._excess(self._estimates(points[worst], means[worst], errors[worst])) > 1:
-            return int(points[worst]), self._guess(points[worst], self.residuals.combinations(weights[[worst]])[0])
         accepted = set()
         failed: list[tuple[float, int, Array]] = []
-        for first in range(0, len(order), _BATCH):
-            batch = order[first : first + _BATCH]
+        for batch in np.split(order, range(1, len(order), _BATCH)):  # the worst alone, since it mostly fails
             fitted = self.residuals.combinations(weights[batch])
             for j, x, distance in zip(batch, fitted, self.residuals.distances(factors[batch], fitted)):
                 k = int(points[j])
@@ -146,7 +140,8 @@ class Fit:
                     accepted.add(k)
                     yield self.solver.finished(k, self.chains[k], estimates, self.notes)
                 else:
-                    self.distances[k] = distance
+                    if math.isfinite(distance) and misfits[j] > 0:
+                        self.gain = distance / float(misfits[j])
                     failed.append((math.inf if estimates is None else self._excess(estimates), k, x))
             if failed:
                 break

@@ -9,8 +9,11 @@ That is an estimate from other points, which says where to solve next. residuals
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
+from evmarkov.analyses.fitting.blas import one_thread
 from evmarkov.language.evaluation import Array
 from evmarkov.solvers.iteration import EPSILON
 
@@ -19,6 +22,15 @@ _NOISE = 1e-15  # relative, in a solve's vector; ten times more keeps the residu
 _NEIGHBOURS = 4
 _SAFETY = 10
 _MOST_GAIN = 10  # the latest solve is not yet checked, so a greater improvement by it is not believed
+
+
+class Prediction(NamedTuple):
+    """Each has a row for each point."""
+
+    weights: Array  # of the solves
+    means: Array
+    errors: Array
+    misfits: Array  # what is left of the sum that the weights make least, to which the residual is about proportional
 
 
 class Interpolant:
@@ -37,24 +49,25 @@ class Interpolant:
         self._means.append(means)
         self._errors.append(errors)
 
+    @one_thread()
     @np.errstate(all="ignore")
-    def predict(self, points: Array) -> tuple[Array, Array, Array]:
-        """The weights of the solves, the means and their errors, with a row for each point."""
+    def predict(self, points: Array) -> Prediction:
         nodes, means = self.nodes, np.array(self._means)
         angles = np.asarray(np.linalg.qr(np.array(self._sketches).T, mode="r"))
         weights, left = _fit(angles, nodes, points)
         if len(nodes) <= _NEIGHBOURS:
-            return weights, weights @ means, np.outer(left, np.full(means.shape[1], 1e100))
+            return Prediction(weights, weights @ means, np.outer(left, np.full(means.shape[1], 1e100)), left)
         gains, extent = np.empty(means.shape), np.linalg.norm(angles - angles[:, :1], axis=0).max() + 1e-300
         for j, others in enumerate(~np.eye(len(nodes), dtype=bool)):
             without, missed = _fit(angles[:, others], nodes[others], nodes[[j]])
             # A mean may happen to fit at this node, so the miss of the whole vector sets a floor.
             astray = np.linalg.norm(angles[:, others] @ without[0] - angles[:, j]) / extent
             gains[j] = np.maximum(abs(without[0] @ means[others] - means[j]), astray * np.ptp(means, axis=0)) / missed
-        left = np.maximum(left, _fit(angles[:, :-1], nodes[:-1], points)[1] / _MOST_GAIN)
+        believed = np.maximum(left, _fit(angles[:, :-1], nodes[:-1], points)[1] / _MOST_GAIN)
         nearest = np.argsort(abs(points[:, None] - nodes), axis=1)[:, :_NEIGHBOURS]
         inherited = np.sqrt(weights**2 @ np.array(self._errors) ** 2) + 4 * EPSILON * abs(weights) @ abs(means)
-        return weights, weights @ means, _SAFETY * left[:, None] * gains[nearest].max(axis=1) + inherited
+        errors = _SAFETY * believed[:, None] * gains[nearest].max(axis=1) + inherited
+        return Prediction(weights, weights @ means, errors, left)
 
 
 def _fit(angles: Array, nodes: Array, points: Array) -> tuple[Array, Array]:

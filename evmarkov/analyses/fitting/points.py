@@ -62,7 +62,7 @@ class PointSolver:
         chain = chain._with_table(chain._table)  # so that the caller's chain does not keep a matrix for each point
         try:
             guess = guess or self._latest
-            limit = Limit(chain, chain._start(), self.solver, tolerance.rtol, guess, irreducible=irreducible)
+            limit = Limit(chain, chain._start(), self.solver, aim.rtol, guess, irreducible=irreducible)
             solved = settled(limit, self.observables, aim, tolerance)
         except AccuracyError as error:
             return failure(index, self.observables.measures, error), None

@@ -19,7 +19,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from evmarkov.analyses.fitting.blas import one_thread
 from evmarkov.compiler.operators import Operator, Side
+from evmarkov.compiler.resources import available_memory
 from evmarkov.language.evaluation import Array
 from evmarkov.solvers import vectors
 
@@ -27,23 +29,25 @@ from evmarkov.solvers import vectors
 _LEAST_DRIFT = 0.25
 # A state is seen if its flow is this many times the whole residual. Its balance then holds to three digits.
 _SEEN = 1e3
-_CHUNK = 1 << 12  # entries of each solve that are combined at a time: those of 80 solves still fit in the cache
+_BLOCK = 40  # solves that share an array, so that one matrix product combines them; most lines need no more
+_BLOCK_SHARE = 0.1  # of the free memory, at most, is set aside for solves that may never come
 
 
 class Node(NamedTuple):
     """A solve, on the states of the closed class."""
 
     factor: float
-    vector: Array
-    times: Array  # to reach a likely state
+    likely: int
+    times: Array  # to reach that state
     mixing_time: float
 
 
 class _Bracket(NamedTuple):
-    """The states in which Q v may fail to be negative between two neighbouring solves."""
+    """What the check needs between two neighbouring solves."""
 
-    states: Array
-    drifts: Array  # there, the three Bernstein coefficients of Q v
+    weights: Array  # of the residual in each state
+    states: Array  # in which Q v may fail to be negative
+    drifts: Array  # there, bounds on the three Bernstein coefficients of Q v
     exit_rates: Array  # there, at the two solves
 
 
@@ -53,22 +57,30 @@ class Residuals:
     def __init__(self) -> None:
         self.nodes: list[Node] = []
         self._ends: list[Operator] = []
+        self._blocks: list[Array] = []
         self._sorted: list[Node] = []
         self._brackets: dict[tuple[float, float], _Bracket] = {}
 
-    def add(self, node: Node, operator: Operator) -> None:
+    def add(self, node: Node, vector: Array, operator: Operator) -> None:
         if len(self._ends) < 2:
             self._ends.append(operator)
+        else:
+            below, above = self._neighbours(node.factor)
+            self._brackets.pop((below.factor, above.factor), None)
+        row = len(self.nodes) - sum(map(len, self._blocks))  # counted from the end of the last block
+        if row == 0:
+            row = -int(np.clip(_BLOCK_SHARE * available_memory()[0] / vector.nbytes, 1, _BLOCK))
+            self._blocks.append(np.empty((-row, len(vector))))
+        self._blocks[-1][row] = vector
         self.nodes.append(node)
         bisect.insort(self._sorted, node, key=lambda node: node.factor)
 
+    @one_thread()
     def combinations(self, weights: Array) -> Array:
         """The fitted vector for each row of weights."""
-        combined = np.empty((len(weights), len(self.nodes[0].vector)))
-        for first in range(0, combined.shape[1], _CHUNK):
-            chunk = slice(first, first + _CHUNK)
-            combined[:, chunk] = weights @ np.array([node.vector[chunk] for node in self.nodes])
-        return combined
+        by_block = np.split(weights, np.cumsum([len(block) for block in self._blocks[:-1]], dtype=int), axis=1)
+        parts = (own @ block[: own.shape[1]] for own, block in zip(by_block, self._blocks))
+        return sum(parts, next(parts))
 
     def distances(self, factors: Array, fitted: Array) -> Iterator[float]:
         """For each fitted vector, a bound on the error of any mean over the range of its function."""
@@ -79,16 +91,20 @@ class Residuals:
             below, above = self._neighbours(factor)
             residual = self._product(factor, x, "left")
             np.abs(residual, out=residual)
-            if self._may_trap(below, above, factor, x, float(residual.sum())):
+            key = below.factor, above.factor
+            if key not in self._brackets:
+                self._brackets[key] = self._bracket(below, above)
+            bracket = self._brackets[key]
+            if _may_trap(bracket, _shares(*key, factor), x, vectors.absolute_sum(residual)):
                 yield math.inf
             else:
-                yield max(vectors.dot(residual, np.minimum(n.times, n.mixing_time / 2)) for n in (below, above))
+                yield vectors.dot(residual, bracket.weights)
 
     def times(self, factor: float) -> Array:
         """A guess at the times to a likely state: between those on either side, if they lead to the same one."""
         below, above = self._neighbours(factor)
         s, t = _shares(below.factor, above.factor, factor)
-        if below.times.argmin() == above.times.argmin():
+        if below.likely == above.likely:
             return s * below.times + t * above.times
         return below.times if s > t else above.times
 
@@ -106,26 +122,32 @@ class Residuals:
         vectors.update(product, first, second, self._ends[1].multiply(x, side))
         return product
 
-    def _may_trap(self, below: Node, above: Node, factor: float, x: Array, residual: float) -> bool:
-        key = below.factor, above.factor
-        if key not in self._brackets:
-            self._brackets[key] = self._bracket(below, above)
-        bracket = self._brackets[key]
-        s, t = _shares(*key, factor)
-        drift = np.array([s * s, 2 * s * t, t * t]) @ bracket.drifts
-        flow = x[bracket.states] * (np.array([s, t]) @ bracket.exit_rates)
-        return not np.all((drift <= -_LEAST_DRIFT) | (flow > _SEEN * residual))
-
     def _bracket(self, below: Node, above: Node) -> _Bracket:
         """Both Q and v are affine between the solves, so Q v is a quadratic, below the largest of its coefficients."""
+        middle = self._product(above.factor, below.times, "right")
+        vectors.update(middle, 0.5, 0.5, self._product(below.factor, above.times, "right"))
+        # At a solve Q v <= -1/2 but in its likely state, so only there and in the middle can it be too large.
+        suspects = ~(middle <= -_LEAST_DRIFT)
+        suspects[[below.likely, above.likely]] = True
+        states = np.flatnonzero(suspects)
+        drifts = np.array([_own_drift(below, states), middle[states], _own_drift(above, states)])
         shares = np.array([self._shares(below.factor), self._shares(above.factor)])
-        of_below, of_above = (
-            shares @ np.array([end.multiply(node.times, "right") for end in self._ends]) for node in (below, above)
-        )
-        drifts = np.array([of_below[0], (of_below[1] + of_above[0]) / 2, of_above[1]])
-        states = np.flatnonzero(~(drifts.max(axis=0) <= -_LEAST_DRIFT))
-        exit_rates = shares @ np.array([end.exit_rates()[states] for end in self._ends])
-        return _Bracket(states, drifts[:, states], exit_rates)
+        exit_rates = np.einsum("ij,jk->ik", shares, [end.exit_rates()[states] for end in self._ends])
+        weights = np.maximum(*(np.minimum(node.times, node.mixing_time / 2) for node in (below, above)))
+        return _Bracket(weights, states, drifts, exit_rates)
+
+
+def _own_drift(node: Node, states: Array) -> Array:
+    """A bound on Q v at the solve itself."""
+    return np.where(states == node.likely, math.inf, -0.5)
+
+
+@np.errstate(invalid="ignore")  # a share that underflows, times no bound, is no bound
+def _may_trap(bracket: _Bracket, shares: tuple[float, float], x: Array, residual: float) -> bool:
+    s, t = shares
+    drift = s * s * bracket.drifts[0] + 2 * s * t * bracket.drifts[1] + t * t * bracket.drifts[2]
+    flow = x[bracket.states] * (s * bracket.exit_rates[0] + t * bracket.exit_rates[1])
+    return not np.all((drift <= -_LEAST_DRIFT) | (flow > _SEEN * residual))
 
 
 def _shares(first: float, second: float, between: float) -> tuple[float, float]:

@@ -59,7 +59,10 @@ class Equilibrium:
         self._solved = False
         self._times: tuple[int, Array] | None = None
         if chain.size > 1:
-            require_able(solver, chain)
+            if isinstance(solver, Auto):
+                self.problem.cache["methods"] = solver.plan(chain)[0]  # once, since it looks up the free memory
+            if not self.problem.cache.get("methods"):
+                require_able(solver, chain)
             self.problem = shortened(self.problem, guess)
         self._x: Any = self.problem.guess
         self.problem = attrs.evolve(self.problem, guess=None)
