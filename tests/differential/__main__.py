@@ -29,7 +29,7 @@ def _arguments():
     parser.add_argument("last", type=int, nargs="?", help="by default, only FIRST is run")
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--everything", action="store_true", help="ask every question by every path")
-    parser.add_argument("--further", type=int, default=usual.further, help="questions for each model beyond solve")
+    parser.add_argument("--further", type=float, default=usual.further, help="questions for each model beyond solve")
     parser.add_argument("--compiled", type=int, default=usual.compiled, help="percentage of kernels to really compile")
     parser.add_argument("--question", action="append", default=[], choices=QUESTIONS, metavar="NAME")
     parser.add_argument("--path", action="append", default=[], choices=PATHS, metavar="NAME")

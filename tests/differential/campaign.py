@@ -16,8 +16,8 @@ _MOST_DRAWS = 12  # of a further question, since many do not apply to a given mo
 class Plan(NamedTuple):
     """What a campaign asks of each model, beyond `solve`."""
 
-    further: int = 2  # questions, picked by their weights
-    compiled: int = 5  # the percentage of generated kernels that become machine code, at about a second each
+    further: float = 1.5  # questions on average, picked by their weights; each costs about as much as the first
+    compiled: int = 4  # the percentage of generated kernels that become machine code, at about a second each
     everything: bool = False  # every question by every path
     questions: tuple[str, ...] = ()  # only these
     paths: tuple[str, ...] = ()  # only these
@@ -35,6 +35,7 @@ def run_seed(seed, plan):
     trial = Trial(Chooser.seeded(seed))
     findings = []
     asked = set()
+    further = int((seed + 1) * plan.further) - int(seed * plan.further)
     for task in _tasks(seed, plan, trial.drawn):
         if task in asked:
             continue
@@ -45,7 +46,7 @@ def run_seed(seed, plan):
             asked.add(outcome.task)
             findings.append(Finding(seed, outcome, time.process_time() - started))
             started = time.process_time()
-        if len(findings) > plan.further and not plan.everything:
+        if len(findings) > further and not plan.everything:
             break
     return trial.drawn.source, findings
 

@@ -29,7 +29,7 @@ def _solver(name, weight):
 
 
 QUESTIONS = {
-    "solve": Question(long_run.solve, _SOLVING | {"numpy": 0, "frontal elimination": 2}, 40),
+    "solve": Question(long_run.solve, _SOLVING | {"numpy": 0, "frontal elimination": 2}, 24),
     "solve, gth": _solver("gth", 1),
     "solve, direct": _solver("direct", 2),
     "solve, power": _solver("power", 1),
@@ -57,7 +57,7 @@ QUESTIONS = {
     "passage, until": Question(times.until, _SOLVING, 6),
     "passage, event": Question(times.counted, _SOLVING, 4),
     "passage, quantile": Question(times.quantile, {"numpy": 1}, 1),
-    "response": Question(times.response, _SOLVING, 20),
+    "response": Question(times.response, _SOLVING, 40),
     "simulate": Question(sampling.simulate, _WALKING, 10),
     "inspect": Question(matrices.inspect, _ANY, 2),
     "export, mtx and npz": Question(matrices.export, _ANY, 2),
