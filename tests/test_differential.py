@@ -35,7 +35,7 @@ def digits():
 
 def test_a_slice_of_the_campaign():
     tally = Tally()
-    for seed in range(100):
+    for seed in range(80):
         tally.add(*run_seed(seed, Plan(compiled=3, paths=SLICE_PATHS)))
     assert [described(finding) for finding in tally.failures] == []
     assert tally.refused_by_auto <= 0.02

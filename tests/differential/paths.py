@@ -82,7 +82,8 @@ def _search(force, *, generated):
     force.set("compiler.states.search", "_hint", lambda table: None)  # or the cache would remember the model as large
     force.set("compiler.driver", "as_box", lambda *args: None)
     if not generated:
-        force.set("compiler.states.successors", "compiles_quickly", lambda *roots: False)
+        # A table without moves has nothing to compile, and so never gets a tape.
+        force.set("compiler.states.successors", "compiles_quickly", lambda *roots: not roots)
     force.watch_kernel(lambda kernel: kernel.name == "successors" and _is_generated(kernel) == generated)
 
 
@@ -123,24 +124,27 @@ def _unchecked(force):
 
 
 def _loop(force, *, generated):
-    force.set("analyses.sampling", "_LARGEST_GENERATED", 10**9 if generated else 0)
-    force.watch_kernel(lambda kernel: _is_generated(kernel) == generated)
+    if generated:
+        force.set("analyses.sampling", "fits_tape", lambda *roots: False)
+    else:
+        force.set("analyses.sampling", "_LARGEST_GENERATED", 0)
+    force.watch_kernel(lambda kernel: kernel.name == "walk" and _is_generated(kernel) == generated)
 
 
 def _interpreted_loop(force):
-    force.set("analyses.sampling", "_LARGEST_GENERATED", 0)
-    # What does not fit a tape is generated, so the loop that is meant for untraced functions is put in its place.
+    """The loop that is meant for untraced functions takes the place of the tape."""
     (stepping,) = _holders("_interpreted", "analyses.sampling")
     original = stepping.stepper
 
-    def stepper(table, functions, values):
+    def stepper(table, functions, values, *args, **keywords):
         def interpreted(tape, *parts):
             force.taken.append("interpreted")
             return stepping._interpreted(table, *parts, values)
 
         with mock.patch.object(stepping, "_taped", interpreted):
-            return original(table, functions, values)
+            return original(table, functions, values, *args, **keywords)
 
+    force.set("analyses.sampling", "_LARGEST_GENERATED", 0)
     force.set("analyses", "stepper", stepper)
 
 
