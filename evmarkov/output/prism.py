@@ -12,7 +12,7 @@ from evmarkov.compiler.algebra import bind
 from evmarkov.compiler.driver import as_box
 from evmarkov.compiler.logic import never
 from evmarkov.compiler.states.search import search
-from evmarkov.compiler.table import Move, State, Table
+from evmarkov.compiler.table import State, Table
 from evmarkov.errors import LimitError, ModelError
 from evmarkov.language.expressions import ZERO, Expression, any_of, make
 from evmarkov.output.prism_formulas import LARGEST_INT, Formulas

@@ -19,7 +19,7 @@ from evmarkov.analyses.observables import Observables
 from evmarkov.compiler.algebra import affine_parts, bind, range_within
 from evmarkov.compiler.box_operator import slab_reach
 from evmarkov.compiler.chain import Chain, live_shifts
-from evmarkov.compiler.kernels.box_sources import Rated, series_source
+from evmarkov.compiler.kernels.box_sources import Rated, needs_exact, series_source
 from evmarkov.compiler.kernels.cache import Kernel
 from evmarkov.compiler.kernels.emitter import compiles_quickly
 from evmarkov.compiler.kernels.parallel import PIPELINE, pipelined, spans
@@ -144,7 +144,8 @@ def _sweeps(
     old = new if in_place else np.zeros(len(new))
     strides = np.array([math.prod(shape[k + 1 :]) for k in range(len(shape))])
     base = -sum(first * int(stride) for first, stride in zip(origin, strides))
-    kernel = Kernel(series_source(layout, q0, q1, [*functions, ONE], list(values)), "term", reorder=True)
+    text = series_source(layout, q0, q1, [*functions, ONE], list(values))
+    kernel = Kernel(text, "term", reorder=True, exact=needs_exact([*q0, *q1], functions))
     p = np.array(list(values.values()))
     sums = np.zeros((order + 1, len(functions) + 3))
     jump = window.margin[0]

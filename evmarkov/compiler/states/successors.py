@@ -65,9 +65,9 @@ class CompiledSuccessors(Successors):
         return counts, found[:used], moves[:used].copy()
 
     def _taped(self, tape: Tape) -> Callable[..., int]:
-        guards = np.array([tape[move.guard] for move in self.moves.values()])
+        guards = np.array([tape[move.guard] for move in self.moves.values()], np.int64)
         fields = np.array([(f.word, f.shift, f.mask, f.axis.first, f.axis.sign) for f in self.packing.fields.values()])
-        moves = (guards, *tape.updates(self.moves.values()), np.array(list(self.moves)))
+        moves = (guards, *tape.updates(self.moves.values()), np.array(list(self.moves), np.int64))
         return functools.partial(tape_kernel(tape_kernels.successors), *tape.arrays(), *moves, fields)
 
     def _source(self) -> str:
