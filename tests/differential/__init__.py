@@ -9,6 +9,7 @@ From the root of the project, `python -m tests.differential FIRST LAST` runs tho
 | `oracle/` | The right answers, from the twin. It imports nothing from evmarkov. |
 | `questions/` | What is asked of a model. A new analysis joins with a function and a row. |
 | `paths.py` | The ways to the answer, forced on small models. A new one joins with a row. |
-| `verdicts.py` | Right, refused, wrong or crash |
+| `plain_kernels.py` | Generated kernels as plain Python, where compiling them all would take too long |
+| `trial.py`, `verdicts.py` | One question by one path: right, refused, wrong or crash |
 | `campaign.py`, `tally.py` | Which questions a seed gets, and the count of verdicts |
 """

@@ -10,7 +10,7 @@ from ..verdicts import Answer, Case
 from .settings import at_points, require, some_parameter
 
 _CHECKED_POINTS = 6  # of a sweep; each costs the oracle a solve
-_PEAK_HEIGHT = "exp(-400"
+_PEAK = "exp(-400"  # the text by which a narrow peak is known
 
 
 def _along(oracle, name, points):
@@ -38,7 +38,7 @@ def sweep(drawn, oracle, choose):
     count = choose.one_of([3, 11, 21, 41])
     grid = [low + (high - low) * k / (count - 1) for k in range(count)]
     places = {0, count - 1, *(choose.below(count) for _ in range(_CHECKED_POINTS - 2))}
-    if _PEAK_HEIGHT in drawn.twin:  # a few points would miss it
+    if _PEAK in drawn.twin:  # a few points would miss it
         places = range(count)
     return Case(
         f"ev.sweep(model, {{{name!r}: [{low} + {high - low} * k / {count - 1} for k in range({count})]}})",
