@@ -3,6 +3,8 @@
 import ast
 import decimal
 import math
+import subprocess
+import sys
 from pathlib import Path
 
 import hypothesis
@@ -18,6 +20,7 @@ from differential.questions import QUESTIONS
 from differential.tally import Tally, described
 from differential.trial import Task, Trial
 from differential.verdicts import CRASH, RIGHT, WRONG, Answer, Case, judge
+from helpers import ROOT
 from hypothesis import strategies
 
 from evmarkov.analyses import results, stationary
@@ -35,10 +38,16 @@ def digits():
 
 def test_a_slice_of_the_campaign():
     tally = Tally()
-    for seed in range(80):
+    for seed in range(200):
         tally.add(*run_seed(seed, Plan(compiled=3, paths=SLICE_PATHS)))
     assert [described(finding) for finding in tally.failures] == []
     assert tally.refused_by_auto <= 0.02
+
+
+def test_the_command_prints_the_tally_of_its_jobs():
+    command = [sys.executable, "-m", "tests.differential", "0", "3", "--jobs", "2", "--further", "0"]
+    printed = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=True).stdout
+    assert "| solve | 3 | 0 | 0 | 0 |" in printed
 
 
 def first_outcome(task):

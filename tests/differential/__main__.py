@@ -20,6 +20,7 @@ from .tally import Tally, described
 from .verdicts import CRASH, REFUSED, WRONG
 
 _CHUNK = 20  # seeds that a job takes at a time: about two seconds
+_ALLOCATIONS = 50_000  # between collections, each of which may walk through all of numba's objects
 
 
 def _arguments():
@@ -40,17 +41,13 @@ def _arguments():
     return parser.parse_args()
 
 
-def _prepare():
-    # With numba's objects to walk through, collecting at the usual 700 allocations takes a tenth of the time.
-    gc.set_threshold(50_000)
-
-
 def _results(run, seeds, jobs):
     if jobs == 1:
-        _prepare()
+        gc.set_threshold(_ALLOCATIONS)
         yield from map(run, seeds)
         return
-    with concurrent.futures.ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), _prepare) as pool:
+    context = multiprocessing.get_context("spawn")
+    with concurrent.futures.ProcessPoolExecutor(jobs, context, gc.set_threshold, (_ALLOCATIONS,)) as pool:
         yield from pool.map(run, seeds, chunksize=_CHUNK)
 
 
