@@ -317,3 +317,17 @@ def test_a_truncation_reaches_a_threshold_of_reals():
     m.event("serve", {n: n - 1}, n > 0, 2)
     m.measure("far", 0.1 * n + 0.05 > 20)
     assert_allclose(ev.solve(m, solver="gth", atol=0)["far"], 0.5**200, rtol=1e-9, atol=0)
+
+
+@pytest.mark.parametrize(
+    ("formula", "right"),
+    [
+        (lambda n, p: (p + 2) % 1 + n, 1.5),
+        (lambda n, p: ev.where(p + 1 < 2, n, 0) + ev.floor(3 * p), 3),
+        (lambda n, p: ev.std(ev.where(n > 0, p, 1)), 0),
+        (lambda n, p: ev.std(1e9 * p + n), math.sqrt(1.25)),
+    ],
+)
+def test_a_parameter_at_a_special_value_costs_no_accuracy(formula, right):
+    m, n, p = uniform()
+    assert_allclose(ev.solve(m.with_measures({"f": formula(n, p)}))["f"], right, rtol=1e-14, atol=0)

@@ -28,6 +28,7 @@ from evmarkov.language.expressions import (
     variables_in,
     walk,
 )
+from evmarkov.language.operations import STEPS
 from evmarkov.solvers.iteration import EPSILON
 
 Ranges = dict[Expression, intervals.Interval]
@@ -37,11 +38,14 @@ class Observables:
     """The `functions` whose means determine some measures. Parameters are taken out of them wherever possible.
 
     A variance is computed about a `centre`, an extra parameter that an analysis sets near the mean, so that a small
-    variance is not the difference of two large numbers.
+    variance is not the difference of two large numbers. If the parameters are `varying`, taking them out comes first.
     """
 
-    def __init__(self, table: Table, measures: Mapping[str, Expression] | None = None) -> None:
+    def __init__(
+        self, table: Table, measures: Mapping[str, Expression] | None = None, *, varying: bool = False
+    ) -> None:
         self.table = table
+        self._varying = varying
         self.measures = table.measures if measures is None else measures
         self.centres: dict[Parameter, Expression] = {}
         self._spreads: dict[Expression, tuple[Parameter, Expression, Expression]] = {}
@@ -49,6 +53,9 @@ class Observables:
         found = walk(*self.measures.values(), stop=lambda n: n.op in STATISTICS)
         self.statistics = {n: self._formula(n) for n in found if n.op in STATISTICS}
         self.functions, self.leaves = list(self._leaves), list(self._leaves.values())
+        formulas = walk(*self.measures.values(), *self.statistics.values(), stop=lambda n: n.op in STATISTICS)
+        # A step of the parameters alone is what Python computes, even right at its jump.
+        self._steps = [n for n in formulas if n.op in STEPS and not n.uses & STATISTICS]
         self._undefined = {measure: undefined(measure) for measure in self.measures.values()}
 
     def _formula(self, statistic: Expression) -> Expression:
@@ -58,9 +65,11 @@ class Observables:
         if statistic.op == "mean":
             return self._mean(f)
         terms = _separated(f)
-        if len(terms) != 1 or "var" in next(iter(terms)).uses:
+        factor = ONE
+        if len(terms) == 1 and "var" not in next(iter(terms)).uses:
+            ((factor, f),) = terms.items()
+        elif self._varying or not terms:
             return self._mean(f * f) - self._mean(f) ** 2
-        ((factor, f),) = terms.items()
         f = orbit(f, self.table.groups)[0] if self.table.groups else f  # interchangeable variables share the work
         if f not in self._spreads:
             centre = node("param", value=f"\0centre{len(self.centres)}")  # no user can choose this name
@@ -78,9 +87,10 @@ class Observables:
 
     def values(self, near: State, table: Table | None = None) -> dict[Parameter, float]:
         """The parameters, with the centres at their functions' values in a typical state."""
+        parameters = (table or self.table).values
         state = dict(zip(self.table.variables, near))
-        centred = zip(self.centres, evaluate_all(self.centres.values(), state))
-        return {**(table or self.table).values, **{centre: float(value) for centre, value in centred}}
+        centred = zip(self.centres, evaluate_all(self.centres.values(), {**parameters, **state}))
+        return {**parameters, **{centre: float(value) for centre, value in centred}}
 
     def recentred(
         self, means: Array, errors: Array, old: Mapping[Parameter, float], new: Mapping[Parameter, float]
@@ -122,6 +132,8 @@ class Observables:
             known[leaf] = min(max(known[leaf], low), high)
             ranges[leaf] = (max(known[leaf] - error, low), min(known[leaf] + error, high))
             ranges[leaf] = ranges[leaf] if math.isfinite(known[leaf] + error) else intervals.ANYTHING
+        for step, value in zip(self._steps, evaluate_all(self._steps, known)):
+            ranges[step] = (float(value), float(value)) if math.isfinite(value) else intervals.ANYTHING
         _enclose(list(self.statistics.values()), ranges)
         for (statistic, formula), value in zip(self.statistics.items(), evaluate_all(self.statistics.values(), known)):
             least = 0.0 if statistic.op == "variance" else -math.inf
