@@ -85,6 +85,7 @@ def test_a_tie_in_a_guard_falls_alike_at_any_size(padding):
 def test_a_tie_in_a_guard_falls_alike_in_a_simulation():
     result = ev.simulate(admission(1), seed=1)
     assert abs(result["mean"] - 4.526898598516) <= 2 * result.error("mean") < 0.02
+    assert "rounding decides" in result.notes[-1]
 
 
 def test_sums_beneath_a_comparison_are_taken_as_written():

@@ -78,3 +78,12 @@ def test_an_untraceable_model_takes_the_same_path():
 
     runs = [ev.simulate(model(rate), events=20_000, seed=3) for rate in (lambda s: s.mu, lambda s: math.hypot(s.mu, 0))]
     assert_allclose(runs[0]["mean_n"], runs[1]["mean_n"], rtol=1e-12, atol=0)
+
+
+@pytest.mark.parametrize("period", [9, 13, 50])
+def test_streams_do_not_all_measure_the_same_part_of_a_cycle(period):
+    m = ev.Model("cycle")
+    x = m.variable("x", 0, period - 1)
+    m.event("turn", {x: (x + 1) % period}, True, 1)
+    runs = [ev.simulate(m, events=10_000, seed=seed) for seed in range(40)]
+    assert np.mean([abs(run["mean_x"] - (period - 1) / 2) <= run.error("mean_x") for run in runs]) >= 0.9

@@ -55,6 +55,11 @@ def test_paths_end_and_faults_are_found(taped):
         ev.simulate(m, events=1000)
 
 
+def test_a_short_stay_beside_a_long_one_keeps_its_digits(taped):
+    run = ev.simulate(graph("0>1 1e6, 1>0 1e-6"), events=10_000, seed=0)
+    assert_allclose(run["p0"], 1 / (1 + 1e12), rtol=1e-11, atol=0)
+
+
 def test_two_thousand_events_on_as_many_variables():
     m = ev.Model("token ring")
     at = m.variables("at", 0, [1] * 2000, [1] + [0] * 1999)

@@ -11,11 +11,13 @@ import numpy as np
 from evmarkov.analyses.results import Result, Stopwatch, Tolerance, whole_number
 from evmarkov.analyses.sampling.classes import Classes, closed_classes
 from evmarkov.analyses.sampling.intervals import Findings, Measures
+from evmarkov.analyses.sampling.listing import state_finder
 from evmarkov.analyses.sampling.paths import path_findings
 from evmarkov.analyses.sampling.streams import BATCHES, stream_findings
 from evmarkov.analyses.subject import Subject
 from evmarkov.analyses.unbounded.truncation import require_stable
 from evmarkov.compiler.chain import Chain
+from evmarkov.compiler.ties import rounding_notes
 from evmarkov.errors import AccuracyError, UsageError
 from evmarkov.language.model import Model
 
@@ -69,13 +71,14 @@ def simulate(
     measures = Measures(table)
     first = min(most, _FIRST_EVENTS) if tolerance else most
     classes = closed_classes(table, measures.functions, first)
+    ties = rounding_notes(table, state_finder(table))
     watch.lap("compile")
     rounds = _rounds(classes, measures, first, np.random.SeedSequence(seed), count, executor)
     while True:
         found = next(rounds)
         spent = found.events
         result = Simulation(
-            model=table.name, size=None, solver="simulation", seconds=watch.lap("solve"), notes=tuple(found.notes),
+            model=table.name, size=None, solver="simulation", seconds=watch.lap("solve"), notes=(*found.notes, *ties),
             measures=found.measures, events=spent, seed=seed,
         )  # fmt: skip
         last = tolerance is None or 2 * spent > most

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import math
 from collections.abc import Iterator, Mapping
@@ -153,10 +154,12 @@ def simulated_points(sweeper: Sweeper, result: Sweep, events: int, executor: Any
     solved = (
         p for p in result.points if p.at[longest] in chosen and all(e.status != "failed" for e in p.measures.values())
     )
-    return [
-        Point(p.at, simulate(sweeper.model_at(p.at), events=events, seed=k, executor=executor).measures)
-        for k, p in enumerate(solved)
-    ]
+    points = []
+    for k, point in enumerate(solved):
+        with contextlib.suppress(AccuracyError):  # one that does not settle is left out of the picture
+            run = simulate(sweeper.model_at(point.at), events=events, seed=k, executor=executor)
+            points.append(Point(point.at, run.measures))
+    return points
 
 
 def _axes(model: Model, over: Mapping[str, Any]) -> dict[str, list[Any]]:

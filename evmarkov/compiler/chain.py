@@ -172,7 +172,7 @@ class Chain:
 
     def _notes(self) -> tuple[str, ...]:
         """What a reader of any result on this chain should know."""
-        return rounding_notes(self._table, self._space)
+        return rounding_notes(self._table, self._space.find)
 
     def _with_table(self, table: Table) -> Chain:
         """The same states and moves, under a table that differs in something else."""

@@ -5,7 +5,9 @@ Unlike the compiler's search, this one gives up early, takes unbounded variables
 
 from __future__ import annotations
 
+import functools
 import math
+from collections.abc import Callable
 
 import attrs
 import numpy as np
@@ -14,9 +16,11 @@ import scipy.sparse
 from evmarkov.analyses.sampling.stepping import moving
 from evmarkov.analyses.sampling.walker import starts_of
 from evmarkov.compiler import graphs
-from evmarkov.compiler.table import Table
-from evmarkov.language.evaluation import Array, evaluate_all
-from evmarkov.language.expressions import walk
+from evmarkov.compiler.states.layout import declared, volume
+from evmarkov.compiler.states.spaces import Box
+from evmarkov.compiler.table import State, Table
+from evmarkov.language.evaluation import Array, evaluate, evaluate_all
+from evmarkov.language.expressions import Expression, variables_in, walk
 
 # Each of these limits is reached within about a tenth of a second.
 _MOST_STATES = 20_000
@@ -97,3 +101,22 @@ def _numbered(states: Array, numbers: dict[bytes, int]) -> tuple[Array, Array]:
 
 def _keys(states: Array) -> list[bytes]:
     return np.ascontiguousarray(states, np.int64).view(f"V{8 * states.shape[1]}").ravel().tolist()
+
+
+def state_finder(table: Table) -> Callable[[Expression], State | None]:
+    """Looks for a state that meets a condition: in the list, or where there is none, within ranges that are small."""
+    listed = functools.cache(lambda: listing(table))
+
+    def find(condition: Expression) -> State | None:
+        if (known := listed()) is not None:
+            hits = evaluate(condition, dict(zip(table.variables, known.states.T)))
+            states = known.states[np.broadcast_to(hits, len(known.states))]
+            return tuple(states[0].tolist()) if len(states) else None
+        used = variables_in(condition)
+        if any(v.high == math.inf for v in used) or volume(used) > _MOST_ENTRIES:
+            return None
+        values = Box(used, declared(used), ()).find(condition)
+        found = dict(zip(used, values or ()))
+        return None if values is None else tuple(found.get(v, v.low) for v in table.variables)
+
+    return find

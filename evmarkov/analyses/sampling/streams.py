@@ -66,6 +66,7 @@ def _filled(walker: Walker, given: Stream, length: int, entrance: Array | None) 
     """The stream with all its batches of `length` events, or with fewer if its path ends.
 
     The first batch sets out from the start, to meet any fault on the way. The second goes on from the `entrance`.
+    Its length is random, or all streams would measure the same part of a cycle, and agree on a wrong average.
     """
     stream = copy.deepcopy(given)
     if stream.state is None:
@@ -74,7 +75,8 @@ def _filled(walker: Walker, given: Stream, length: int, entrance: Array | None) 
         if len(stream.batches) == 1 and entrance is not None:
             stream.state = entrance.copy()
         sums = walker.zeros()
-        if walker.follow(stream.state, length, stream.random, sums, walker.zeros()):
+        steps = length // 2 + 1 + int(stream.random.integers(length)) if len(stream.batches) == 1 else length
+        if walker.follow(stream.state, steps, stream.random, sums, walker.zeros()):
             break
         stream.batches.append(sums)
     return stream

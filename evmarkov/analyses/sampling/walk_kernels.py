@@ -17,10 +17,12 @@ def walk(
 
     After move m, the rows `stale[spans[m, 0]:spans[m, 1]]` need computing, and the functions from there up to
     `spans[m, 2]` may have changed. A function is added to `sums` only when it does, for the time `since` it last did.
+    A short stay would vanish in a late `clock`, so what its additions round away is kept in `lost`.
     """
     r, rows, new = registers.copy(), np.arange(len(code)), np.empty(len(state))
     held, since = np.zeros(len(functions)), np.zeros(len(functions))
     clock, steps, fresh = 0.0, len(uniforms), True
+    lost, lost_since = 0.0, np.zeros(len(functions))
     past, stopped = 0, False
     for v in range(len(state)):
         r[v] = state[v]
@@ -28,8 +30,8 @@ def walk(
         if fresh:
             run(code, r, rows, 0, len(code))
             for j in range(len(functions)):
-                held[j], since[j] = r[functions[j]], 0.0
-            clock = 0.0
+                held[j], since[j], lost_since[j] = r[functions[j]], 0.0, 0.0
+            clock = lost = 0.0
         if r[stop] != 0:
             steps, stopped = k, True
             break
@@ -37,7 +39,7 @@ def walk(
         if fresh:
             for j in range(len(functions)):
                 ended[j] += held[j]
-                sums[j], since[j] = 0.0, clock
+                sums[j], since[j], lost_since[j] = 0.0, clock, lost
             past = k + 1
             if len(starts) == 0:
                 steps = past
@@ -46,7 +48,9 @@ def walk(
             for v in range(len(state)):
                 r[v] = starts[first, v]
             continue
-        clock += 1 / r[tree[1]]
+        stay = 1 / r[tree[1]]
+        lost += min(clock, stay) - ((clock + stay) - max(clock, stay))
+        clock += stay
         level, at = uniforms[k] * r[tree[1]], 1
         while 2 * at < len(tree):
             left = r[u(tree[u(2 * at)])]
@@ -61,10 +65,10 @@ def walk(
         for place in range(spans[m, 1], spans[m, 2]):
             f = u(stale[u(place)])
             if r[u(functions[f])] != held[f]:
-                sums[f] += held[f] * (clock - since[f])
-                held[f], since[f] = r[u(functions[f])], clock
+                sums[f] += held[f] * ((clock - since[f]) + (lost - lost_since[f]))
+                held[f], since[f], lost_since[f] = r[u(functions[f])], clock, lost
     for j in range(len(functions)):
-        sums[j] += held[j] * (clock - since[j])
+        sums[j] += held[j] * ((clock - since[j]) + (lost - lost_since[j]))
     for v in range(len(state)):
         state[v] = int(r[v])
     return steps, past, stopped

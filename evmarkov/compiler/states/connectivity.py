@@ -65,6 +65,7 @@ def _leads(variables: Sequence[Variable], shifts: Sequence[Shift], start: State,
     seen = {start}
     frontier = [(0, start)]
     size = sum(1 for _ in walk(*(shift.rest for shift in shifts)))
+    size += len(shifts) * len(variables) // 8  # writing down a target costs about one operation for eight variables
     for _ in range(min(_LONGEST_WALK, _MOST_OPERATIONS // max(size, 1))):
         if goal in seen or not frontier:
             break
