@@ -332,3 +332,11 @@ def test_a_truncation_reaches_a_threshold_of_reals():
 def test_a_parameter_at_a_special_value_costs_no_accuracy(formula, right):
     m, n, p = uniform()
     assert_allclose(ev.solve(m.with_measures({"f": formula(n, p)}))["f"], right, rtol=1e-14, atol=0)
+
+
+def test_an_event_that_sees_one_state_sees_no_spread():
+    m, n, _ = uniform()
+    m.event("look", {}, n == 3, 0.7)
+    seen = ev.solve(m).seen_by("look")
+    assert_allclose([seen["mean_n"], seen["std_n"]], [3, 0], rtol=1e-14, atol=1e-14)
+    assert seen.error("std_n") <= 1e-12

@@ -92,7 +92,7 @@ class Stationary(Result):
         if not self._law.estimates({name: mean(flow)})[name].value > 0:
             raise UsageError(f"{name!r} does not fire in the long run, so it sees nothing. Choose another event.")
         seen = attrs.evolve(self, model=f"{table.name}, seen by {name}", weight=flow, sensitivities={})
-        return attrs.evolve(seen, measures=seen._estimates(table.measures))
+        return attrs.evolve(seen, measures=self._tolerance.judged(seen._estimates(table.measures, strict=True)))
 
     def derivative(self, measure: str, parameter: str, /) -> float:
         """The derivative of a measure in a parameter. Needs `solve(..., sensitivity=True)`."""
@@ -120,7 +120,13 @@ class Stationary(Result):
         def seen(f: Expression) -> Expression:
             return mean(f * self._weight) / mean(self._weight)
 
-        forms = {"mean": seen, "variance": lambda f: abs(seen(f * f) - seen(f) ** 2)} if self._weight is not ONE else {}
+        def seen_variance(f: Expression) -> Expression:
+            """About the mean, so that a small variance is not the difference of two large numbers."""
+            centre = self._law.estimates({f"`{f}`": seen(f)})[f"`{f}`"]
+            deviation = f if centre.status else f - centre.value
+            return abs(seen(deviation**2) - seen(deviation) ** 2)
+
+        forms = {"mean": seen, "variance": seen_variance} if self._weight is not ONE else {}
         weighted = {part: forms[part.op](part.args[0]) for part in walk(*measures.values()) if part.op in forms}
         measures = {name: substitute(measure, weighted) for name, measure in measures.items()}
         faults = (fault.condition for name, measure in measures.items() for fault in measure_faults(name, measure))
