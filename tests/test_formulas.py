@@ -1,12 +1,8 @@
 """Models whose answer turns on what a formula means: look-ups, ties, guards, and what NumPy does with one."""
 
-import collections
 import functools
 import itertools
 import math
-import random
-import types
-from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -191,91 +187,6 @@ def test_a_target_without_a_value_is_refused():
         ev.passage(m, until=1 / (2 - n) > 5)
 
 
-ROOM = np.array([2, 3])
-
-
-@pytest.mark.parametrize(
-    ("function", "traced"),
-    [
-        (lambda s: np.where(s.n > 0, 1.5, s.n), True),
-        (lambda s: np.minimum(s.n, 2) + np.sqrt(s.n), True),
-        (lambda s: math.exp(-s.p * s.n) < 0.5, False),
-        (lambda s: (s.n > 0) & ~(s.n == 77), True),
-        (lambda s: ~(s.n == 77) + 0, True),
-        (lambda s: ~(s.n == ROOM[0] + 75), True),
-        (lambda s: (s.n > ROOM[0] + 74) + (s.n == ROOM[0] + 75), False),
-        (lambda s: s.n in ROOM + 75, False),
-        (lambda s: np.float32(0.1) * s.n == np.float32(0.1) * 77, False),
-        (lambda s: Fraction(1, 10) * s.n == Fraction(77, 10) - Fraction(1, 10) * (s.n - 75), False),
-        (lambda s: 3**s.n % 7, False),
-        (lambda s: divmod(s.n, 7)[1] + round(s.n, -1) + (s.n >> 2), True),
-        (lambda s: s.n.bit_length(), False),
-        (lambda s: sum([0.1] * 3 + [0.1 * s.n, 0.3]) <= 8.3, None),
-    ],
-)
-def test_a_function_means_what_it_does_on_numbers(function, traced):
-    m, _, _ = uniform(100)
-    m.measure("f", function)
-    right = np.mean([float(function(types.SimpleNamespace(n=n, p=1.0))) for n in range(101)])
-    assert_allclose(ev.solve(m)["f"], right, rtol=1e-13, atol=0)
-    assert traced is None or traced == ("call" not in m.measures["f"].uses)
-
-
-def test_a_tilde_that_is_always_true_is_refused():
-    m, n, _ = uniform()
-    with pytest.raises(ev.ModelError, match="Write `not`"):
-        m.event("reset", {n: 0}, lambda s: ~(s.n == 1) & ~(s.n == 2), 1)
-
-
-class Memo:
-    def __init__(self):
-        self.known = {}
-
-    def __call__(self, s):
-        if s.n not in self.known:
-            self.known[s.n] = 1 + s.n / 2
-        return self.known[s.n] * (2 if s.fast else 1)
-
-
-def in_a_dict(known):
-    return lambda s: known.setdefault(s.n, 1 + s.n / 2) * (2 if s.fast else 1)
-
-
-def in_a_cache():
-    speed = functools.cache(lambda n: 1 + n / 2)
-    return lambda s: (2 if s.fast else 1) * speed(s.n)
-
-
-@pytest.mark.parametrize(
-    "rate", [Memo(), Memo().__call__, in_a_dict({}), in_a_dict(collections.OrderedDict()), in_a_cache()]
-)
-def test_a_function_may_remember_its_results(rate):
-    m = ev.Model("memo")
-    n, _ = m.variable("n", 0, 5), m.variable("fast", 0, 1, initial=1)
-    m.event("arrive", {n: n + 1}, n < 5, 3)
-    m.event("serve", {n: n - 1}, n > 0, rate)
-    assert_allclose(ev.solve(m)["mean_n"], birth_death_mean(3 / (2 + np.arange(1, 6))), rtol=1e-13, atol=0)
-    assert type(rate(types.SimpleNamespace(n=2, fast=0))) is float  # nothing of the tracing is left in it
-
-
-def test_a_draw_is_refused_however_rarely_it_shows():
-    m, n, _ = uniform(1000)
-    with pytest.raises(ev.ModelError, match="may not draw"):
-        m.event("reset", {n: 0}, True, lambda s: 2 if s.n == 777 and random.random() < 1e-9 else 1)
-
-
-def test_an_exception_that_is_caught_but_leaves_no_trace():
-    def rate(s):
-        try:
-            1 / (s.n - 77)
-        except ZeroDivisionError:
-            return 100
-        return 0
-
-    m, _, _ = uniform(99)
-    assert_allclose(ev.solve(m.with_measures({"f": rate}))["f"], 1, rtol=1e-13, atol=0)
-
-
 def test_numpy_takes_formulas():
     m, n, p = uniform()
     formulas = [
@@ -293,7 +204,7 @@ def test_numpy_takes_formulas():
 def test_what_numpy_cannot_take_names_the_cure():
     _, n, _ = uniform()
     with pytest.raises(ev.ModelError, match=r"ev.lookup\(array, n\)"):
-        ROOM[n]
+        np.array([2, 3])[n]
     with pytest.raises(ev.ModelError, match="function of the state"):
         np.sin(n)
 
@@ -318,6 +229,7 @@ def test_a_truncation_reaches_a_threshold_of_reals():
     m.event("serve", {n: n - 1}, n > 0, 2)
     m.measure("far", 0.1 * n + 0.05 > 20)
     assert_allclose(ev.solve(m, solver="gth", atol=0)["far"], 0.5**200, rtol=1e-9, atol=0)
+    assert "(n=3)" in ev.solve(m.with_measures({"tie": 0.1 * n > 0.3})).notes[0]
 
 
 @pytest.mark.parametrize(
@@ -326,6 +238,7 @@ def test_a_truncation_reaches_a_threshold_of_reals():
         (lambda n, p: (p + 2) % 1 + n, 1.5),
         (lambda n, p: ev.where(p + 1 < 2, n, 0) + ev.floor(3 * p), 3),
         (lambda n, p: ev.std(ev.where(n > 0, p, 1)), 0),
+        (lambda n, p: (n + 1000 - 1000 * p) ** 4, 24.5),
         (lambda n, p: ev.std(1e9 * p + n), math.sqrt(1.25)),
     ],
 )

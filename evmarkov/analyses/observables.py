@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
@@ -24,6 +24,7 @@ from evmarkov.language.expressions import (
     image,
     make,
     node,
+    parameters_in,
     total,
     variables_in,
     walk,
@@ -38,14 +39,15 @@ class Observables:
     """The `functions` whose means determine some measures. Parameters are taken out of them wherever possible.
 
     A variance is computed about a `centre`, an extra parameter that an analysis sets near the mean, so that a small
-    variance is not the difference of two large numbers. If the parameters are `varying`, taking them out comes first.
+    variance is not the difference of two large numbers. A sum is split up only to take out a `varying` parameter,
+    since its parts may cancel.
     """
 
     def __init__(
-        self, table: Table, measures: Mapping[str, Expression] | None = None, *, varying: bool = False
+        self, table: Table, measures: Mapping[str, Expression] | None = None, *, varying: Collection[Parameter] = ()
     ) -> None:
         self.table = table
-        self._varying = varying
+        self._varying = set(varying)
         self.measures = table.measures if measures is None else measures
         self.centres: dict[Parameter, Expression] = {}
         self._spreads: dict[Expression, tuple[Parameter, Expression, Expression]] = {}
@@ -68,7 +70,7 @@ class Observables:
         factor = ONE
         if len(terms) == 1 and "var" not in next(iter(terms)).uses:
             ((factor, f),) = terms.items()
-        elif self._varying or not terms:
+        elif self._varies(f) or not terms:
             return self._mean(f * f) - self._mean(f) ** 2
         f = orbit(f, self.table.groups)[0] if self.table.groups else f  # interchangeable variables share the work
         if f not in self._spreads:
@@ -79,7 +81,13 @@ class Observables:
         return spread if factor is ONE else factor**2 * spread
 
     def _mean(self, f: Expression) -> Expression:
-        return total(self._leaf(a * b) if "var" in a.uses else a * self._leaf(b) for a, b in _separated(f).items())
+        terms = _separated(f)
+        if len(terms) > 1 and not self._varies(f):
+            return self._leaf(f)
+        return total(self._leaf(a * b) if "var" in a.uses else a * self._leaf(b) for a, b in terms.items())
+
+    def _varies(self, f: Expression) -> bool:
+        return not self._varying.isdisjoint(parameters_in(f))
 
     def _leaf(self, f: Expression) -> Expression:
         f = symmetrised(simplify(f), self.table.groups)

@@ -223,7 +223,7 @@ def series(
     subject, variable = subject_at(model, parameter, center)
     chain = _compiled(subject, variable, order, symmetry and not radius)
     _require_smooth(chain, variable)
-    observables = Observables(chain._table, varying=True)
+    observables = Observables(chain._table, varying=[variable])
     watch.lap("compile")
     earlier = _earlier_terms(start, chain, variable, center)
 

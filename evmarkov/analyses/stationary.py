@@ -231,9 +231,8 @@ def _geometric(subject: Subject, method: Solver, watch: Stopwatch, *, wanted: bo
         else:
             if law.classes == 1:  # the chance of each class is not what the lowest levels alone suggest
                 measures = law.estimates(subject.table.measures)
-                return _Found(
-                    {"model": subject.table.name, "size": None, "solver": "qbd", "measures": measures, "law": law}
-                )
+                fields = {"model": subject.table.name, "size": None, "solver": "qbd", "measures": measures, "law": law}
+                return _Found(fields | {"notes": law.rounding_notes()})
     if isinstance(method, Qbd):
         raise UsageError(
             "qbd takes a model with one unbounded variable, which no rate or condition depends on at high levels, and "

@@ -141,7 +141,8 @@ class Chain:
 
         table = lower(model)
         varying = [p for p, value in table.values.items() if value != self._table.values[p]]
-        return build(lumped(table, varying) if self._table.groups else table, model)
+        table = lumped(table, varying) if self._table.groups else table
+        return build(table, model, "sparse" if self.storage == "sparse" else "auto")
 
     def embed(self, condition: Any, /) -> Chain:
         """The chain watched only while the condition holds. Its stationary distribution is the conditional one."""

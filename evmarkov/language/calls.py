@@ -8,10 +8,12 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import attrs
+import numpy as np
 
 from evmarkov.errors import ModelError, unknown_name
-from evmarkov.language.evaluation import evaluate, explain_undefined, undefined
+from evmarkov.language.evaluation import Array, evaluate, explain_undefined, undefined
 from evmarkov.language.expressions import Parameter, Variable, as_expression
+from evmarkov.language.freezing import Frozen
 from evmarkov.language.locations import origin, place
 
 
@@ -68,6 +70,13 @@ class Call:
     leaves: tuple[Variable | Parameter, ...]
     reason: str  # why it was not traced
     withheld: tuple[Parameter, ...] = ()  # passed as formulas, since the state space may not depend on their values
+    source: Frozen | None = None
+
+    def everywhere(self, *columns: Array) -> Array:
+        """The value in each of some states."""
+        if self.source is not None:
+            self.source.require_unchanged()
+        return np.vectorize(self, otypes=[float])(*columns)
 
     def value(self, *values: float) -> float:
         given = {leaf: int(v) if leaf.kind == "int" else float(v) for leaf, v in zip(self.leaves, values)}

@@ -57,7 +57,7 @@ def operate(node: Expression, args: list[Array]) -> Any:
     if op == "fail":
         return False
     if op == "call":
-        return np.vectorize(node.value, otypes=[float])(*args)
+        return node.value.everywhere(*args)
     row = operation(op, node.operands)
     args = [np.asarray(a).astype(_TYPES[kind], copy=False) for a, kind in zip(args, operand_kinds(node))]
     if op == "lookup":

@@ -3,112 +3,120 @@
 from __future__ import annotations
 
 import contextlib
-import copy
-import enum
 import functools
-import sys
 import types
-from collections.abc import Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from evmarkov.errors import ModelError
 from evmarkov.language.locations import is_users
+from evmarkov.language.reach import Reach, global_names
+from evmarkov.language.screening import Habit, habits, stored_names
 
 
-def frozen(value: Any, done: dict[int, Any] | None = None) -> Any:
-    """A copy of a function with its own closure and globals, as they are now.
+class Frozen:
+    """A function as it is now: a copy with its own closure and globals, and with copies of the containers in them.
 
-    The containers in them are copied too, and so are the user's own objects and modules. A cache around a function is
-    left behind. So nothing that the copy does reaches the original, nor the other way round.
+    The user's objects, classes and modules are not copied, since they may be told apart by identity. What the function
+    reads of them is watched instead. Nothing at all is copied if it assigns to a name that other functions may share.
     """
-    done = {} if done is None else done
-    if isinstance(value, int | float | str):
-        return value
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        reach = Reach(function)
+        known = habits(reach)
+        shares = Habit.REBINDING in known
+        self.function = function if shares else _copied(function, dict(reach.behind_objects))
+        own = stored_names(reach)
+        self._watched = [
+            (binding, binding.read())
+            for binding in reach.bindings
+            if (shares or binding.behind_object) and binding.name not in own
+        ]
+        # Where the function itself may fill a container, a change in one proves nothing.
+        containers = [] if Habit.STORING in known else reach.behind_objects.values()
+        self._contents = [(c, c.copy()) for c in containers if isinstance(c, list | dict | set | np.ndarray)]
+
+    def __call__(self, state: Any) -> Any:
+        return self.function(state)
+
+    def require_unchanged(self) -> None:
+        changed = [f"`{binding.name}`" for binding, value in self._watched if not _same(binding.read(), value)]
+        changed += [f"a {type(now).__name__}" for now, then in self._contents if not _same_contents(now, then)]
+        if changed:
+            raise ModelError(
+                f"A function of the state reads {changed[0]} through an object, a class or a module, and that has "
+                "changed since the function was declared. Give each model an object of its own, or use a parameter."
+            )
+
+    def __getstate__(self) -> dict[str, Any]:
+        self.require_unchanged()
+        return {"function": self.function, "_watched": [], "_contents": []}
+
+
+def _same(a: Any, b: Any) -> bool:
+    if a is b:
+        return True
+    if isinstance(a, int | float | str | np.generic):
+        return type(a) is type(b) and bool(a == b)
+    if isinstance(a, types.FunctionType) and isinstance(b, types.FunctionType):  # a notebook's cell, run again
+        return a.__code__ == b.__code__ and not a.__closure__ and not a.__defaults__
+    return type(a) is type(b) and isinstance(a, list | tuple | dict | set | np.ndarray) and _same_contents(a, b)
+
+
+def _same_contents(now: Any, then: Any) -> bool:
+    if isinstance(now, np.ndarray):
+        return now.shape == then.shape and now.tobytes() == then.tobytes()
+    if isinstance(now, set):
+        return now == then
+    if isinstance(now, dict):
+        return now.keys() == then.keys() and all(_same(now[key], then[key]) for key in then)
+    return len(now) == len(then) and all(map(_same, now, then))
+
+
+def _copied(value: Any, done: dict[int, Any]) -> Any:
+    """`done` has the copy of each thing by its identity, so that what was one thing stays one."""
     if id(value) in done:
         return done[id(value)]
-    if isinstance(value, list | dict):
-        return _container(value, done)
-    if type(value) is tuple:
-        return tuple(frozen(entry, done) for entry in value)
-    if isinstance(value, set | np.ndarray):
-        return done.setdefault(id(value), value.copy())
-    if isinstance(value, functools.partial):
-        keywords = {name: frozen(entry, done) for name, entry in value.keywords.items()}
-        return functools.partial(frozen(value.func, done), *frozen(value.args, done), **keywords)
-    if isinstance(value, types.MethodType):
-        return types.MethodType(frozen(value.__func__, done), frozen(value.__self__, done))
-    if is_cache(value):
-        return _cache(value, done)
-    if isinstance(value, types.FunctionType):
-        return _function(value, done) if is_users(value.__code__.co_filename) else value
-    return _object(value, done) if is_users_object(value) else value
+    if type(value) is list:
+        entries = done[id(value)] = list[Any]()
+        entries += (_copied(entry, done) for entry in value)
+    elif type(value) is dict:
+        table = done[id(value)] = dict[Any, Any]()
+        table.update((_copied(key, done), _copied(entry, done)) for key, entry in value.items())
+    elif type(value) in (tuple, set):
+        done[id(value)] = type(value)(_copied(entry, done) for entry in value)
+    elif type(value) is np.ndarray:
+        done[id(value)] = _array(value, done)
+    elif isinstance(value, functools.partial):
+        keywords = {name: _copied(entry, done) for name, entry in value.keywords.items()}
+        arguments = [_copied(entry, done) for entry in value.args]
+        done[id(value)] = functools.partial(_copied(value.func, done), *arguments, **keywords)
+    elif isinstance(value, types.FunctionType) and is_users(value.__code__.co_filename):
+        return _function(value, done)
+    return done.get(id(value), value)
 
 
-def is_cache(value: Any) -> bool:
-    """Whether it is a function under `functools.cache` or `lru_cache`."""
-    return type(value).__name__ == "_lru_cache_wrapper"
-
-
-def is_users_object(value: Any) -> bool:
-    """Whether it is a module of the user's, or an object with attributes that are the user's own to change."""
-    if isinstance(value, types.ModuleType):
-        return is_users(getattr(value, "__file__", None) or "<frozen")
-    if isinstance(value, type | enum.Enum) or not hasattr(value, "__dict__"):
-        return False
-    home = sys.modules.get(type(value).__module__)  # a model file is not among them once it has been loaded
-    if home is None or home.__name__ == "__main__" or type(value) is types.SimpleNamespace:
-        return True
-    return is_users_object(home)
-
-
-def _container(original: Any, done: dict[int, Any]) -> Any:
-    container = done[id(original)] = copy.copy(original)
-    for key in range(len(original)) if isinstance(original, list) else original:
-        container[key] = frozen(original[key], done)
-    return container
-
-
-def _cache(original: Any, done: dict[int, Any]) -> Any:
-    """An empty cache around a copy of the function, which may call itself through it."""
-    results: dict[Any, Any] = {}
-
-    def cache(*args: Any, **options: Any) -> Any:
-        key = (args, *options.items())
-        if key not in results:
-            results[key] = function(*args, **options)
-        return results[key]
-
-    done[id(original)] = cache
-    function = frozen(original.__wrapped__, done)
-    return cache
-
-
-def _object(original: Any, done: dict[int, Any]) -> Any:
-    twin = types.ModuleType(original.__name__) if isinstance(original, types.ModuleType) else copy.copy(original)
-    done[id(original)] = twin
-    for name, member in list(vars(original).items()):
-        vars(twin)[name] = member if name.startswith("__") else frozen(member, done)
-    return twin
+def _array(original: np.ndarray, done: dict[int, Any]) -> np.ndarray:
+    """A view stays a view, of the copy of its base."""
+    base = original.base
+    if type(base) is not np.ndarray or not base.flags.c_contiguous or base.dtype.hasobject:
+        return original.copy(order="K")
+    offset = original.ctypes.data - base.ctypes.data
+    return np.ndarray(original.shape, original.dtype, _copied(base, done), offset, original.strides)
 
 
 def _function(original: types.FunctionType, done: dict[int, Any]) -> types.FunctionType:
     cells = tuple(types.CellType() for _ in original.__closure__ or ())
     namespace = dict(original.__globals__)
     function = done[id(original)] = types.FunctionType(original.__code__, namespace, original.__name__, None, cells)
-    function.__defaults__ = frozen(original.__defaults__, done)
-    function.__kwdefaults__ = frozen(original.__kwdefaults__, done)
-    vars(function).update({name: frozen(member, done) for name, member in vars(original).items()})
+    function.__defaults__ = _copied(original.__defaults__, done)
+    function.__kwdefaults__ = _copied(original.__kwdefaults__, done)
+    vars(function).update(vars(original))
     for cell, source in zip(cells, original.__closure__ or ()):
         with contextlib.suppress(ValueError):  # a name that is not bound yet
-            cell.cell_contents = frozen(source.cell_contents, done)
-    for name in namespace.keys() & set(global_names(original.__code__)):
-        namespace[name] = frozen(namespace[name], done)
+            cell.cell_contents = _copied(source.cell_contents, done)
+    for name in namespace.keys() & global_names(original.__code__):
+        namespace[name] = _copied(namespace[name], done)
     return function
-
-
-def global_names(code: types.CodeType) -> Iterator[str]:
-    yield from code.co_names
-    for constant in code.co_consts:
-        if isinstance(constant, types.CodeType):
-            yield from global_names(constant)

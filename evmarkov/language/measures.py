@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 import attrs
@@ -10,7 +9,7 @@ import attrs
 from evmarkov.errors import ModelError
 from evmarkov.language.events import Event
 from evmarkov.language.expressions import STATISTICS, Expression, as_expression, node, substitute, walk
-from evmarkov.language.freezing import frozen
+from evmarkov.language.freezing import Frozen
 from evmarkov.language.tracing import Scope
 
 
@@ -18,7 +17,7 @@ from evmarkov.language.tracing import Scope
 class _Deferred:
     """A function of the state inside `ev.mean` or the like. It is traced once the model is known."""
 
-    function: Callable[..., Any]
+    source: Frozen
 
     def __repr__(self) -> str:
         return "<Python function>"
@@ -29,7 +28,7 @@ def _statistic(op: str, value: Any) -> Expression:
         raise ModelError(
             f"{value.name!r} is an event, which has no {op}. Write ev.throughput(event) for its frequency."
         )
-    inner = node("call", value=_Deferred(frozen(value))) if callable(value) else as_expression(value)
+    inner = node("call", value=_Deferred(Frozen(value))) if callable(value) else as_expression(value)
     if inner.uses & STATISTICS:
         raise ModelError(
             f"`{inner}` holds a measure already, and measures do not nest. "
@@ -66,7 +65,9 @@ def as_measure(definition: Any, scope: Scope) -> Expression:
         mean(definition)
     measure = scope.expression(definition)
     deferred = [n for n in walk(measure) if isinstance(n.value, _Deferred)]
-    measure = substitute(measure, {n: scope.expression(n.value.function) for n in deferred})
+    for part in deferred:
+        part.value.source.require_unchanged()
+    measure = substitute(measure, {n: scope.expression(n.value.source.function) for n in deferred})
     if not measure.uses & STATISTICS:
         return mean(measure)
     if "var" in measure.uses:

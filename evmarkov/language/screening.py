@@ -2,22 +2,22 @@
 
 from __future__ import annotations
 
-import contextlib
+import builtins
 import dis
 import enum
 import functools
 import itertools
+import numbers
 import random
 import sys
 import types
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
 
 from evmarkov.errors import ModelError
-from evmarkov.language.freezing import global_names, is_cache, is_users_object
-from evmarkov.language.locations import is_users
+from evmarkov.language.reach import Reach, is_cache
 
 DRAWS = (
     "the function gives different results in the same state. It may not draw random numbers: list the "
@@ -25,7 +25,7 @@ DRAWS = (
 )
 
 _GENERATORS = (random.Random, np.random.Generator, np.random.RandomState)
-_STORES = {"STORE_SUBSCR", "STORE_ATTR", "STORE_GLOBAL", "STORE_DEREF"}
+_STORES = {"STORE_SUBSCR", "STORE_ATTR", "STORE_SLICE"}
 _STORING_METHODS = {"setdefault", "append", "add", "update", "extend", "insert"}
 
 
@@ -34,61 +34,31 @@ class Habit(enum.Enum):
     CATCHING = "it catches exceptions"
     CHANCE = "it has random numbers in reach"
     STORING = "it may keep values for a later call"
+    REBINDING = "it assigns to a global or nonlocal name"
     COMPENSATING = "it calls sum, which from Python 3.12 on rounds reals less often than + does"
 
 
-def _reached(function: Any) -> Iterator[Any]:
-    """The user's code that the function may run, and the values that this code names."""
-    pending, seen = [function], {}
-    while pending:
-        value = pending.pop()
-        if not isinstance(value, int | float | str) and id(value) not in seen:
-            seen[id(value)] = value
-            yield value
-            pending += _parts(value)
+@functools.lru_cache(maxsize=1024)
+def _steps(code: types.CodeType) -> tuple[dis.Instruction, ...]:
+    return tuple(step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG")
 
 
-def _parts(value: Any) -> list[Any]:
-    if isinstance(value, types.CodeType):
-        return [constant for constant in value.co_consts if isinstance(constant, types.CodeType)]
-    if isinstance(value, list | tuple | dict):  # a table holds things of one kind, and one of numbers can be long
-        entries = value.values() if isinstance(value, dict) else value
-        return [] if isinstance(next(iter(entries), 0), int | float) else list(entries)
-    if isinstance(value, functools.partial):
-        return [value.func, *value.args, *value.keywords.values()]
-    if isinstance(value, types.MethodType | types.BuiltinMethodType):
-        return [value.__self__, getattr(value, "__func__", None)]
-    if is_cache(value):
-        return [value.__wrapped__]
-    if isinstance(value, types.FunctionType):
-        return _named_by(value) if is_users(value.__code__.co_filename) else []
-    if is_users_object(value):
-        methods = [member for kind in type(value).__mro__ for member in vars(kind).values()]
-        return [member for name, member in vars(value).items() if not name.startswith("__")] + methods
-    return []
-
-
-def _named_by(function: types.FunctionType) -> list[Any]:
-    code, names = function.__code__, function.__globals__
-    found = [code, *(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()]
-    found += [names[name] for name in global_names(code) if name in names]
-    for cell in function.__closure__ or ():
-        with contextlib.suppress(ValueError):  # a name that is not bound yet
-            found.append(cell.cell_contents)
-    return found
+def _rebinds(step: dis.Instruction, code: types.CodeType) -> bool:
+    return step.opname == "STORE_GLOBAL" or (step.opname == "STORE_DEREF" and step.argval in code.co_freevars)
 
 
 @functools.lru_cache(maxsize=1024)
 def _habits_of(code: types.CodeType) -> frozenset[Habit]:
     found = set()
-    for step, following in itertools.pairwise(dis.get_instructions(code)):
-        loads_number = step.opname.startswith("LOAD_") and isinstance(step.argval, int)
-        if (step.opname, step.argval) == ("LOAD_GLOBAL", "type") or (loads_number and following.opname == "IS_OP"):
+    for step in _steps(code):
+        if (step.opname, step.argval) == ("LOAD_GLOBAL", "type"):
             found.add(Habit.IDENTITY)
         if step.opname == "POP_EXCEPT":
             found.add(Habit.CATCHING)
         if step.opname in _STORES:
             found.add(Habit.STORING)
+        if _rebinds(step, code):
+            found |= {Habit.STORING, Habit.REBINDING}
     names = set(code.co_names)
     if names & {"random", "rvs"}:
         found.add(Habit.CHANCE)
@@ -99,25 +69,55 @@ def _habits_of(code: types.CodeType) -> frozenset[Habit]:
     return frozenset(found)
 
 
-def habits(function: Any) -> set[Habit]:
-    """Those that the function may have."""
-    found: set[Habit] = set()
-    for value in _reached(function):
-        if isinstance(value, types.CodeType):
-            found |= _habits_of(value)
-        elif isinstance(value, _GENERATORS):
+def _may_compare_numbers(code: types.CodeType, objects: Collection[str]) -> bool:
+    """Whether some `is` has on its right anything but a constant or a name that is known to be no number."""
+    for right, step in itertools.pairwise(_steps(code)):
+        if step.opname != "IS_OP":
+            continue
+        if right.opname == "LOAD_CONST":
+            harmless = not isinstance(right.argval, numbers.Number)
+        else:
+            harmless = right.opname in ("LOAD_GLOBAL", "LOAD_DEREF", "LOAD_ATTR") and right.argval in objects
+        if not harmless:
+            return True
+    return False
+
+
+def habits(reach: Reach) -> set[Habit]:
+    """Those that a function may have."""
+    found: set[Habit] = set().union(*map(_habits_of, reach.codes))
+    named = [(binding.name, binding.read()) for binding in reach.bindings]
+    numeric = {name for name, value in named if type(value) in (bool, int, float, np.bool_)}
+    objects = {name for name, _ in named} - numeric | {"__class__", *vars(builtins)}
+    if any(_may_compare_numbers(code, objects) for code in reach.codes):
+        found.add(Habit.IDENTITY)
+    for value in reach.values.values():
+        if isinstance(value, _GENERATORS):
             found.add(Habit.CHANCE)
-        elif is_cache(value) or hasattr(type(value), "__missing__"):
+        elif is_cache(value) or isinstance(value, functools.cached_property) or hasattr(type(value), "__missing__"):
             found.add(Habit.STORING)
     return found
+
+
+def stored_names(reach: Reach) -> set[str]:
+    """The names and attributes that a function may assign to."""
+    steps = ((step, code) for code in reach.codes for step in _steps(code))
+    return {step.argval for step, code in steps if step.opname == "STORE_ATTR" or _rebinds(step, code)}
+
+
+def names_after_dot(reach: Reach) -> set[str]:
+    """Each x for which the code has s.x, where s is the function's argument."""
+    states = {code.co_varnames[0] for code in reach.codes[:1] if code.co_argcount}
+    pairs = (pair for code in reach.codes for pair in itertools.pairwise(_steps(code)))
+    return {step.argval for owner, step in pairs if step.opname == "LOAD_ATTR" and str(owner.argval) in states}
 
 
 class WithoutDraws:
     """A function that raises wherever it draws from a generator of random numbers, however rarely that would show."""
 
-    def __init__(self, function: Callable[[Any], Any]) -> None:
+    def __init__(self, function: Callable[[Any], Any], reach: Reach) -> None:
         self.function = function
-        self.generators = [value for value in _reached(function) if isinstance(value, _GENERATORS)]
+        self.generators = [value for value in reach.values.values() if isinstance(value, _GENERATORS)]
 
     def __call__(self, state: Any) -> Any:
         before = self._positions()

@@ -16,7 +16,7 @@ import numpy as np
 
 from evmarkov.errors import EvmarkovError, ModelError
 from evmarkov.language.arithmetic import Arithmetic
-from evmarkov.language.evaluation import own_fault
+from evmarkov.language.evaluation import own_fault, undefined
 from evmarkov.language.expressions import (
     FALSE,
     LARGEST_INTEGER,
@@ -31,6 +31,8 @@ from evmarkov.language.operations import BY_UFUNC, COMPARISONS
 
 MAX_BRANCHES = 4096
 _MAX_FORKS = 250  # on one path: a loop on the state would never end
+_OPERATORS = ("add", "subtract", "multiply", "divide")  # NumPy's functions for a number of its own on the left
+_REDUCTIONS = ("_sum", "_prod", "_mean", "_wrapreduction")  # where NumPy's sum, prod and mean do their work
 _BITWISE: dict[str, Callable[..., int]] = {"and": operator.and_, "or": operator.or_, "not": operator.invert}
 
 
@@ -59,6 +61,7 @@ class Findings:
 
     partial: bool = False  # an operation that raises in some states
     rational: bool = False  # arithmetic that Python does exactly and a formula does not: fractions, huge integers
+    hashed: bool = False  # a symbol was used as a key
 
 
 class Path:
@@ -73,7 +76,7 @@ class Path:
 
     def require_running(self) -> None:
         if not self.running:
-            raise RuntimeError("it keeps values from one call to the next. Keep them in a dict, or keep none")
+            raise RuntimeError("it keeps values from one call to the next. Keep them in a dict or a list, or keep none")
 
     def symbol(self, result: Expression, *, numpy: bool = False) -> Symbol:
         """The symbol for the result of an operation."""
@@ -125,7 +128,7 @@ class Symbol(Arithmetic):
         truths = all(a.kind == "bool" for a in args)
         if op in _BITWISE and (not truths or (op == "not" and not numpy)):
             return self._bitwise(op, operands, args)
-        if numpy and truths and op not in _BITWISE and op not in COMPARISONS:
+        if numpy and truths and op not in _BITWISE and op not in COMPARISONS and not _is_reducing():
             self._refuse("does arithmetic on NumPy's truth value")
         if op in ("mod", "floordiv") and is_rounded_whole(args[0]):
             self._refuse("divides a whole number beyond 64 bits, in")
@@ -158,6 +161,8 @@ class Symbol(Arithmetic):
         name = ufunc.__name__
         if name not in BY_UFUNC or method != "__call__" or options:
             self._refuse(f"hands NumPy's {name}")
+        if name not in _OPERATORS and any(isinstance(v, Symbol) and v.numpy and _is_partial(v) for v in operands):
+            self._refuse("may go on from NumPy's infinity, with")
         if name.startswith("logical_"):
             operands = tuple(v != 0 for v in operands)
         return self._apply(BY_UFUNC[name], *operands, numpy=True)
@@ -195,7 +200,6 @@ class Symbol(Arithmetic):
     # fmt: off
     def __index__(self) -> int: return int(self._value())
     def __float__(self) -> float: return float(self._value())
-    def __hash__(self) -> int: return hash(self._value())  # type: ignore[override]
     def __repr__(self) -> str: return repr(self._value())
     def __format__(self, spec: str) -> str: return format(self._value(), spec)
     def __round__(self, *digits: Any) -> Any: return round(self._value(), *digits)
@@ -210,8 +214,30 @@ class Symbol(Arithmetic):
     def __rdivmod__(self, other: Any) -> Any: return other // self, other % self
     # fmt: on
 
+    def __hash__(self) -> int:  # type: ignore[override]
+        self.path.findings.hashed = True
+        return hash(self._value())
+
+    @property
+    def __array_struct__(self) -> NoReturn:
+        """NumPy asks for this as it puts a value into an array, where a truth value becomes one of NumPy's own."""
+        self.numpy |= self.expression.kind == "bool"
+        raise AttributeError("__array_struct__")
+
     def _plain(self) -> Any:
         return np.asarray(self._value())[()] if self.numpy else self._value()
+
+
+def _is_reducing() -> bool:
+    """Whether NumPy's own code does the arithmetic, as in `np.sum`, which counts truth values as Python does."""
+    frame = sys._getframe(1)
+    while is_ours(frame.f_code.co_filename) and frame.f_back:
+        frame = frame.f_back
+    return frame.f_code.co_name in _REDUCTIONS and frame.f_globals.get("__name__", "").startswith("numpy")
+
+
+def _is_partial(symbol: Symbol) -> bool:
+    return undefined(symbol.expression) is not FALSE
 
 
 class Inverted(Symbol):

@@ -32,10 +32,12 @@ from evmarkov.language.expressions import (
     substitute,
     walk,
 )
-from evmarkov.language.freezing import frozen
+from evmarkov.language.freezing import Frozen
 from evmarkov.language.functions import select
+from evmarkov.language.leftovers import Leftovers
+from evmarkov.language.reach import Reach
 from evmarkov.language.rounding import beneath_steps
-from evmarkov.language.screening import DRAWS, Habit, WithoutDraws, habits
+from evmarkov.language.screening import DRAWS, Habit, WithoutDraws, habits, names_after_dot
 from evmarkov.language.symbols import Findings, Fork, Path, Raised, Symbol, Untraceable, explore, unwrapped
 
 ORDER = "The order is: name, function, condition, rate."
@@ -48,24 +50,39 @@ Function = Callable[[State], Any]
 
 
 class _Written:
-    """A function as the user wrote it, and copies of it to run."""
+    """A function as the user wrote it, and what has been found out about it."""
 
     def __init__(self, function: Function) -> None:
         self.function = function
-        self.habits = habits(function)
-        self.read: set[str] = set()  # the names that it has read in any trial
+        self.reach = Reach(function)
+        self.habits = habits(self.reach)
+        self.read = names_after_dot(self.reach)  # and every other name that it reads in a trial
         self.findings = Findings()
-
-    def for_trial(self) -> Function:
-        """One that stores is copied, so that no symbol is left behind in the user's own dict."""
-        return recording(frozen(self.function) if Habit.STORING in self.habits else self.function, self.read)
+        self.for_trial = recording(function, self.read)
 
     def for_tracing(self) -> Function:
-        return recording(self.for_keeps(), self.read) if Habit.CHANCE in self.habits else self.for_trial()
+        function = self._without_draws(self.for_trial)
+        if Habit.STORING not in self.habits:
+            return function
+        leftovers = Leftovers(self.function)
+
+        def tidy(state: State) -> Any:
+            try:
+                return function(state)
+            finally:
+                leftovers.remove(hashed=self.findings.hashed)
+
+        return tidy
+
+    @functools.cached_property
+    def frozen(self) -> Frozen:
+        return Frozen(self.function)
 
     def for_keeps(self) -> Function:
-        fixed = frozen(self.function)
-        return WithoutDraws(fixed) if Habit.CHANCE in self.habits else fixed
+        return self._without_draws(self.frozen)
+
+    def _without_draws(self, function: Function) -> Function:
+        return WithoutDraws(function, self.reach) if Habit.CHANCE in self.habits else function
 
 
 @attrs.frozen
@@ -88,18 +105,18 @@ class Scope:
             return (lambda s: _truth(function(s))) if condition else function
 
         if Habit.CHANCE in written.habits:
-            self._require_repeatable(read_as_asked(written.for_trial()), _ROUNDS)
+            self._require_repeatable(read_as_asked(written.for_trial), _ROUNDS)
         try:
             tree = self._explore(read_as_asked(written.for_tracing()), _as_formula, written.findings)
             traced = self._adopted(_merged(tree))
             _screen(written, [make("floor", traced) if structural else traced])
-            self._compare(traced, read_as_asked(written.for_trial()))
+            self._compare(traced, read_as_asked(written.for_trial))
         except Untraceable as reason:
-            self._require_repeatable(read_as_asked(written.for_trial()), _ROUNDS_UNTRACED)
+            self._require_repeatable(read_as_asked(written.for_trial), _ROUNDS_UNTRACED)
             passed = [] if structural else self._parameters()
             if condition:  # one that it does not read must not count, since the states may depend on those it does
                 passed = [p for p in passed if was_read(p.name, written.read)]
-            traced = self._call(read_as_asked(written.for_keeps()), str(reason), passed)
+            traced = self._call(read_as_asked(written.for_keeps()), str(reason), passed, written.frozen)
         return traced != 0 if condition and traced.kind != "bool" else traced
 
     def outcomes(self, part: Any) -> tuple[Outcome, ...]:
@@ -109,21 +126,20 @@ class Scope:
         written = _Written(part)
         weights = {v: math.sqrt(k + 2) for k, v in enumerate(self._variables())}
 
-        def digested() -> Function:
-            function = written.for_trial()
-            return lambda s: _digest(tuple(self._listed(function(s))), weights)
+        def digested(s: State) -> Expression:
+            return _digest(tuple(self._listed(written.for_trial(s))), weights)
 
         if Habit.CHANCE in written.habits:
-            self._require_repeatable(digested(), _ROUNDS)
+            self._require_repeatable(digested, _ROUNDS)
         try:
             tree = self._explore(written.for_tracing(), lambda v: list(self._listed(v)), written.findings)
             outcomes = tuple(_cases(tree, TRUE))
             updates = [make("floor", value) for outcome in outcomes for value in outcome.update.values()]
             _screen(written, updates + [part for outcome in outcomes for part in (outcome.case, outcome.probability)])
-            self._compare(_digest(outcomes, weights), digested())
+            self._compare(_digest(outcomes, weights), digested)
         except Untraceable as reason:
-            self._require_repeatable(digested(), _ROUNDS_UNTRACED)
-            return self._called_outcomes(written.for_keeps(), str(reason))
+            self._require_repeatable(digested, _ROUNDS_UNTRACED)
+            return self._called_outcomes(written.for_keeps(), str(reason), written.frozen)
         return outcomes
 
     def _parameters(self) -> list[Parameter]:
@@ -202,13 +218,13 @@ class Scope:
         if not np.all(np.where(missing, ~np.isfinite(actual), np.isclose(value, actual, rtol=1e-9, atol=1e-300))):
             raise Untraceable("it treats a symbol differently from a number")
 
-    def _call(self, function: Function, reason: str, passed: Sequence[Parameter]) -> Expression:
+    def _call(self, function: Function, reason: str, passed: Sequence[Parameter], source: Frozen) -> Expression:
         """The node that runs a function on the values of the variables, and of these parameters."""
         withheld = tuple(p for p in self._parameters() if p not in set(passed))
         leaves: tuple[Variable | Parameter, ...] = (*self._variables(), *passed)
-        return node("call", leaves, Call(function, leaves, reason, withheld))
+        return node("call", leaves, Call(function, leaves, reason, withheld, source))
 
-    def _called_outcomes(self, function: Function, reason: str) -> tuple[Outcome, ...]:
+    def _called_outcomes(self, function: Function, reason: str, source: Frozen) -> tuple[Outcome, ...]:
         """One outcome for each option of the longest `ev.choice` seen in the samples. A longer one is a fault later."""
         variables = self._variables()
 
@@ -237,8 +253,8 @@ class Scope:
                 continue
         return tuple(
             Outcome(
-                {v: self._call(functools.partial(entry, k, v), reason, []) for v in variables},
-                self._call(functools.partial(entry, k, None), reason, self._parameters()) if count > 1 else ONE,
+                {v: self._call(functools.partial(entry, k, v), reason, [], source) for v in variables},
+                self._call(functools.partial(entry, k, None), reason, self._parameters(), source) if count > 1 else ONE,
             )
             for k in range(count)
         )

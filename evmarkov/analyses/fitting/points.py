@@ -41,7 +41,7 @@ class PointSolver:
         self.parameter = parameter
         self.solver = solver
         self.tolerance = tolerance
-        self.observables = Observables(first._table, varying=True)
+        self.observables = Observables(first._table, varying=[parameter])
         self._size = first._full_size
         self._lumped_size = first.size if first._table.groups else None
         self._latest: Guess | None = None

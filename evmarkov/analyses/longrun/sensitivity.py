@@ -21,7 +21,7 @@ from evmarkov.solvers.problem import Solver
 def sensitivities(chain: Chain, solver: Solver, guess: Array | None = None) -> dict[str, dict[str, Estimate]]:
     """By measure, then by parameter. All share one factorisation, where the solver makes one."""
     chain._require_events()
-    observables, centre = Observables(chain._table, varying=True), Centre(chain, solver, guess)
+    observables, centre = Observables(chain._table, varying=chain._table.values), Centre(chain, solver, guess)
     found: dict[str, dict[str, Estimate]] = {name: {} for name in observables.measures}
     for parameter in chain._table.values:
         try:

@@ -17,7 +17,8 @@ from evmarkov.analyses.unbounded.levels import Levels, first_level
 from evmarkov.compiler.algebra import bind, simplify
 from evmarkov.compiler.matrices import without_loops
 from evmarkov.compiler.resources import count, require_memory
-from evmarkov.compiler.table import Table
+from evmarkov.compiler.table import State, Table
+from evmarkov.compiler.ties import rounding_notes
 from evmarkov.errors import LimitError
 from evmarkov.language.evaluation import Array, evaluate
 from evmarkov.language.expressions import Expression, Variable, walk
@@ -27,6 +28,7 @@ from evmarkov.solvers.qbd import first_passages
 
 _MOST_TERMS = 2e8  # entries of blocks that are summed one by one
 _HIGHEST_DEGREE = 12
+_NOTED_STATES = 100_000  # a few milliseconds' worth
 
 
 class Geometric:
@@ -118,6 +120,21 @@ class Geometric:
         with np.errstate(all="ignore"):
             means, errors = np.array([self._mean(bind(f, values)) for f in observables.functions]).reshape(-1, 2).T
         return observables.estimates(means, errors, values)
+
+    def rounding_notes(self) -> tuple[str, ...]:
+        """For the levels below the blocks and for so many blocks that a measure's thresholds lie among them."""
+        blocks = np.arange(max(_NOTED_STATES // len(self.R), 1))
+        level, (below, block) = self.levels.variable, self._lowest
+        above = block | {level: block[level] + self.levels.height * blocks[:, None]}
+
+        def find(condition: Expression) -> State | None:
+            for columns in (below, above):
+                hits, *states = np.broadcast_arrays(evaluate(condition, columns), *columns.values())
+                if hits.any():
+                    return tuple(int(column[hits][0]) for column in states)
+            return None
+
+        return rounding_notes(self.table, find)
 
     def marginal(self, variable: Variable, weight: Expression) -> Array:
         """Sums of the weight times the probability. For the level they end where the rest is negligible."""
