@@ -72,7 +72,34 @@ def by_mode():
     return m
 
 
+def rework():
+    m, n, faulty = system(faulty=6)
+    m.event("s", {n: n - 1}, n > faulty, 2.4)
+    m.event("spoil", {faulty: faulty + 1}, n > faulty, 0.6)
+    m.event("mend", {faulty: faulty - 1}, faulty > 0, 0.5)
+    return m
+
+
+def a_short_cut():
+    m, n, second = system(arrivals=False, second=6)
+    m.event("a", ev.choice([(0.5, {n: n + 1}), (0.5, {n: n + 1, second: second + 1})]), n < 6, 1)
+    m.event("pass", {second: second + 1}, n > second, 0.6)
+    m.event("s", {n: n - 1, second: second - 1}, second > 0, 3)
+    return m
+
+
+def before_many_stages():
+    m, n, done = system(4, done=4)
+    m.event("finish", {done: done + 1}, n > done, 0.5 * ev.minimum(n - done, 3))
+    m.event("s", {n: n - 1, done: done - 1}, done > 0, ev.service(ev.erlang(20, 0.2)))
+    return m
+
+
 SEVERAL_SERVERS = {
+    "rework": rework,
+    "a short cut": a_short_cut,
+    "before many stages": before_many_stages,
+    "slowing each other": lambda: tracked(lambda busy: ev.where(busy == 2, 0.9, 1)),
     "a variable that tracks the queue": tracked,
     "unbounded": lambda: tracked(top=math.inf),
     "a traced function": lambda: tracked(lambda busy: lambda s: [0, 1, 2][s.busy]),
@@ -178,7 +205,17 @@ def switched_off():
     return m
 
 
+def set_up_and_breakdowns():
+    m, n, mode = system(mode=2)
+    m.event("set up", {mode: 1}, (mode == 0) & (n >= 3), 5)
+    m.event("fail", {mode: 2}, mode == 1, 0.1)
+    m.event("repair", {mode: 1}, mode == 2, 0.5)
+    m.event("s", {n: n - 1, mode: ev.where(n > 1, 1, 0)}, (mode == 1) & (n > 0), 2)
+    return m
+
+
 ONE_SERVER = {
+    "set-up and breakdowns": set_up_and_breakdowns,
     "an environment": modulated,
     "breakdowns": breakdowns,
     "vacations": vacations,

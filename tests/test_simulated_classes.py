@@ -12,6 +12,8 @@ from evmarkov.analyses import simulation
 from evmarkov.analyses.sampling import stepping
 from evmarkov.analyses.sampling.classes import closed_classes
 
+pytestmark = pytest.mark.usefixtures("without_solve")
+
 
 def deadline(flip=5.0):
     """A job with a hyperexponential time races a deadline."""

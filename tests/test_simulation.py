@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 import evmarkov as ev
 
 
+@pytest.mark.usefixtures("without_solve")
 def test_intervals_cover_the_exact_values_as_often_as_they_claim():
     model = shipped("bin_repair", N1=4, N2=6)
     model.measure("std1", ev.std(model["x1"]))
@@ -80,6 +81,7 @@ def test_an_untraceable_model_takes_the_same_path():
     assert_allclose(runs[0]["mean_n"], runs[1]["mean_n"], rtol=1e-12, atol=0)
 
 
+@pytest.mark.usefixtures("without_solve")
 @pytest.mark.parametrize("period", [9, 13, 50])
 def test_streams_do_not_all_measure_the_same_part_of_a_cycle(period):
     m = ev.Model("cycle")
@@ -87,3 +89,29 @@ def test_streams_do_not_all_measure_the_same_part_of_a_cycle(period):
     m.event("turn", {x: (x + 1) % period}, True, 1)
     runs = [ev.simulate(m, events=10_000, seed=seed) for seed in range(40)]
     assert np.mean([abs(run["mean_x"] - (period - 1) / 2) <= run.error("mean_x") for run in runs]) >= 0.9
+
+
+def test_a_small_chain_shows_up_a_run_that_has_missed_its_long_run():
+    m = ev.Model("thrashing")
+    n = m.variable("n", 0, 100)
+    m.event("arrive", {n: n + 1}, n < 100, 1)
+    m.event("serve", {n: n - 1}, n > 0, ev.where(n < 25, 2, 0.5))
+    weights = np.cumprod([1] + [0.5] * 24 + [2] * 76)
+    result = ev.simulate(m, events=10**5, seed=1)
+    assert 90 < abs(result["mean_n"] - weights @ np.arange(101) / weights.sum()) <= result.error("mean_n")
+    assert "has not shown the long run of mean_n" in result.notes[-1]
+    with pytest.raises(ev.AccuracyError):
+        ev.simulate(m, events=10**5, rtol=0.1, seed=1)
+
+
+@pytest.mark.usefixtures("without_solve")
+def test_a_rare_event_that_is_never_seen_makes_no_measure_infinite():
+    m = queue(30, 1, 2)
+    m.measure("time", 1 / ev.mean(m["n"] == 30))
+    assert ev.simulate(m, events=10**4, seed=1).measures["time"].status == "failed"
+
+
+@pytest.mark.usefixtures("without_solve")
+def test_correlated_batches_meet_no_tolerance():
+    with pytest.raises(ev.AccuracyError, match="still correlated"):
+        ev.simulate(queue(3000, 1, 1), events=10**5, rtol=0.9, seed=1)

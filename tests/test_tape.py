@@ -13,7 +13,7 @@ from evmarkov.compiler.states import search, successors
 
 
 @pytest.fixture
-def taped(monkeypatch):
+def taped(monkeypatch, without_solve):
     monkeypatch.setattr(stepping, "_LARGEST_GENERATED", 0)
     monkeypatch.setattr(successors, "compiles_quickly", lambda *_: False)
     monkeypatch.setattr(search, "SMALL", 0)

@@ -3,6 +3,7 @@
 One server works as fast for its first customer alone as it ever does: it may break down, rest, wait for a part or for a
 batch, or pass through phases, but further customers do not speed it up. Several servers are faster with more customers.
 So the speed of the next departure is compared between states, whatever variables, guards or functions produce it.
+Nor does one server let a newcomer come and go while the customer before it stays where it was.
 """
 
 from __future__ import annotations
@@ -11,70 +12,135 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 
-from evmarkov.compiler.algebra import bind
 from evmarkov.compiler.chain import Chain
-from evmarkov.compiler.table import Move, State, Table
+from evmarkov.compiler.graphs import on_cycles, reachable
+from evmarkov.compiler.operators import SparseOperator
+from evmarkov.compiler.table import State, Table
 from evmarkov.language.evaluation import Array
-from evmarkov.language.expressions import ZERO, Expression, Variable, make, total, variables_in
+from evmarkov.language.expressions import Variable, variables_in
 
 _ROUNDING = 1e-12  # rates that are summed in another order differ by less
-_MOST_STEPS = 16  # before a departure; a product of so few rates stays within the range of a float
 
 
 class Overtaking(NamedTuple):
-    """The next departure has another speed in the state `crowded` than in `alone`, which has fewer customers."""
+    """The next departure has another speed in the state `crowded` than in `alone`, which has fewer customers.
+
+    Or, with no `crowded`: a newcomer can pass the customer who is `alone` in that state.
+    """
 
     alone: State
-    crowded: State
+    crowded: State | None = None
 
 
-def find_overtaking(chain: Chain, queue: Variable) -> Overtaking | None:
-    """Two states that show the queue's length at work on its service, if there are any."""
-    table, space = chain._table, chain._space
+class _Transitions(NamedTuple):
+    sources: Array
+    targets: Array
+    moves: Array
+    rates: Array
+
+    def only(self, chosen: Array) -> _Transitions:
+        return _Transitions(*(column[chosen] for column in self))
+
+    def graph(self, size: int) -> scipy.sparse.csr_array:
+        return scipy.sparse.csr_array((self.rates, (self.sources, self.targets)), shape=(size, size))
+
+
+def find_overtaking(chain: Chain, queue: Variable, arrival: str) -> Overtaking | None:
+    """States that show several customers in service at once, if there are any."""
+    space = chain._space
     levels = space.evaluate(queue).astype(np.int64)
-    rates = space.evaluate(total(_where(move, move.update[queue] < queue, table) for move in _changing(table, queue)))
+    edges = space.edges
+    all_rates = SparseOperator.of_moves(space, chain._rates_at({})).entries()
+    transitions = _Transitions(edges.sources(), edges.targets, edges.moves.astype(np.int64), all_rates)
+    transitions = transitions.only(all_rates > 0)
+    pair = _other_speed(chain, queue, transitions, levels)
+    if pair is not None:
+        return Overtaking(*map(space.state, pair))
+    passed = _passed(chain, arrival, transitions, levels)
+    return None if passed is None else Overtaking(space.state(passed))
+
+
+def _other_speed(chain: Chain, queue: Variable, transitions: _Transitions, levels: Array) -> tuple[int, int] | None:
+    table = chain._table
+    change = levels[transitions.targets] - levels[transitions.sources]
+    rates = np.bincount(transitions.sources[change < 0], transitions.rates[change < 0], chain.size)
     serving = np.flatnonzero(rates > 0)
-    others = _groups(chain, [v for v in table.variables if v is not queue], serving)
-    # With all else equal, any change counts: a rate that falls with the queue may be a shared processor's.
-    pair = _faster(serving, rates, levels, others) or _faster(serving, -rates, levels, others)
     surroundings = _surroundings(table, queue)
-    if pair is None and len(surroundings) + 1 < len(table.variables):
-        found = (
-            _faster(rows, speeds, levels, _groups(chain, surroundings, rows))
-            for rows, speeds in _speeds(chain, queue, rates)
-        )
-        pair = next(filter(None, found), None)
-    return None if pair is None else Overtaking(*map(space.state, pair))
+    for alike in ([v for v in table.variables if v is not queue], surroundings):
+        groups = _groups(chain, alike, serving)
+        # A rate that falls with the queue counts too: it may be that of servers that slow each other down.
+        if pair := _faster(serving, rates, levels, groups) or _faster(serving, -rates, levels, groups):
+            return pair
+    for rows, speeds, routes in _speeds(transitions.only(change == 0), rates):
+        if pair := _faster(rows, speeds, levels, _groups(chain, surroundings, rows, routes)):
+            return pair
+    return None
 
 
-def _changing(table: Table, queue: Variable) -> list[Move]:
-    return [move for move in table.moves if queue in move.update]
-
-
-def _where(move: Move, condition: Expression, table: Table) -> Expression:
-    return make("where", condition, bind(move.flow, table.values), ZERO)
-
-
-def _speeds(chain: Chain, queue: Variable, rates: Array) -> Iterator[tuple[Array, Array]]:
-    """For k = 0, 1, ..., the states that are k steps short of a departure if nobody arrives, and their speeds.
+def _speeds(inner: _Transitions, rates: Array) -> Iterator[tuple[Array, Array, Array]]:
+    """For k = 1, 2, ..., the states that are k steps short of a departure if nobody arrives, their speeds and routes.
 
     A speed is the sum, over the shortest routes, of the products of their rates: the first term of the chance of a
-    departure within a short time. It shows servers that work side by side at a stage before the last.
+    departure within a short time. It shows servers that work side by side at a stage before the last. A route is a hash
+    of the moves on the way, so that a set-up is not compared with a repair.
     """
-    table = chain._table
-    yield np.flatnonzero(rates > 0), rates
-    inner = chain._operator_of([make("where", m.update.get(queue, queue) == queue, m.rate, ZERO) for m in table.moves])
-    reached, speeds = rates > 0, rates
-    for _ in range(_MOST_STEPS):
-        if reached.all():
+    size = len(rates)
+    into = scipy.sparse.csr_array(
+        (np.ones(len(inner.rates), bool), (inner.targets, np.arange(len(inner.rates)))), shape=(size, len(inner.rates))
+    )
+    reached, speeds, routes = rates > 0, rates.copy(), np.zeros(size, np.uint64)
+    rows = np.flatnonzero(reached)
+    while True:
+        steps = inner.only(into[rows].indices)
+        steps = steps.only(~reached[steps.sources])
+        rows = np.unique(steps.sources)
+        if not len(rows):
             return
-        # The diagonal of the generator meets only zeros in the states that are kept.
-        speeds = np.where(reached, 0.0, inner.multiply(np.array(speeds, float), "right"))
-        if not speeds.any():
-            return
-        reached = reached | (speeds > 0)
-        yield np.flatnonzero(speeds), speeds
+        np.add.at(speeds, steps.sources, steps.rates * speeds[steps.targets])
+        np.add.at(routes, steps.sources, _scrambled(routes[steps.targets] + _scrambled(steps.moves + 1)))
+        speeds[rows] /= speeds[rows].max()  # only those of one step are compared, and a long product would overflow
+        reached[rows] = True
+        yield rows, speeds, routes[rows]
+
+
+def _scrambled(numbers: Array) -> Array:
+    """The last step of SplitMix64."""
+    mixed = numbers.astype(np.uint64)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+        mixed = (mixed ^ (mixed >> np.uint64(shift))) * np.uint64(factor)
+    return mixed
+
+
+def _passed(chain: Chain, arrival: str, transitions: _Transitions, levels: Array) -> int | None:
+    """A state with one customer, who is under way, to which an arrival and a departure lead back without moving it.
+
+    None of the moves that are open in that state may be used, since any of them might be that customer's.
+    """
+    sources, targets = levels[transitions.sources], levels[transitions.targets]
+    if not (targets < sources).any():
+        return None
+    one = sources[targets < sources].min()
+    near = transitions.only((one <= sources) & (sources <= one + 1) & (targets <= one + 1))
+    sources, targets = levels[near.sources], levels[near.targets]
+    arriving = np.array([move.event == arrival for move in chain._table.moves])[near.moves]
+    own = near.only((sources == one) & (targets <= one) & ~arriving)
+    under_way = reachable(own.graph(chain.size).T.tocsr(), np.flatnonzero(levels < one))
+    open_moves = np.zeros(chain.size, np.uint64)
+    np.add.at(open_moves, own.sources, _scrambled(own.moves + 1))
+    candidates = np.flatnonzero(under_way & (levels == one))
+    leaving = set(near.moves[(sources > one) & (targets == one)].tolist())
+    for first in candidates[np.unique(open_moves[candidates], return_index=True)[1]]:
+        barred = own.moves[own.sources == first]
+        if leaving <= set(barred.tolist()):
+            continue
+        alike = under_way & (levels == one) & (open_moves == open_moves[first])
+        joining = alike[near.sources] & (targets > one)
+        going_on = (sources > one) & ~np.isin(near.moves, barred) & ((targets > one) | alike[near.targets])
+        for state in np.flatnonzero(on_cycles(near.only(joining | going_on).graph(chain.size)) & alike):
+            return int(state)
+    return None
 
 
 def _faster(rows: Array, speeds: Array, levels: Array, groups: Array) -> tuple[int, int] | None:
@@ -86,10 +152,10 @@ def _faster(rows: Array, speeds: Array, levels: Array, groups: Array) -> tuple[i
     return (int(alone[faster[0]]), int(rows[faster[0]])) if len(faster) else None
 
 
-def _groups(chain: Chain, variables: Sequence[Variable], rows: Array) -> Array:
-    """A number for each row, the same for those that agree in these variables."""
+def _groups(chain: Chain, variables: Sequence[Variable], rows: Array, *more: Array) -> Array:
+    """A number for each row, the same for those that agree in these variables and in `more` columns."""
     groups = np.zeros(len(rows), np.int64)
-    for column in chain._space.columns(variables, rows).values():
+    for column in (*chain._space.columns(variables, rows).values(), *more):
         values, digits = np.unique(column, return_inverse=True)
         if (int(groups.max(initial=0)) + 1) * len(values) >= 2**62:
             groups = np.unique(groups, return_inverse=True)[1]

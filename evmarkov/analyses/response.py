@@ -71,7 +71,7 @@ def response(
         variable = own.variable(queue)
         _check_roles(chain, names[0], names[1], variable)
         if not in_order:
-            _require_order(chain, names[1], variable)
+            _require_order(chain, names[0], names[1], variable)
         x, rounding, doubt = np.zeros(chain.size), 0.0, 0.0
         if whole:
             x[list(chain._start())] = 1
@@ -126,16 +126,23 @@ def _check_roles(chain: Chain, arrival: str, departure: str, queue: Variable) ->
             )
 
 
-def _require_order(chain: Chain, departure: str, queue: Variable) -> None:
-    found = find_overtaking(chain, queue)
-    if found is not None:
-        alone, crowded = map(chain._table.describe, found)
-        raise ModelError(
-            f"The rate of {departure!r} depends on {queue.name}: it comes at another speed from the state {crowded} "
-            f"than from {alone}. If that stands for several servers, customers overtake each other, and the k-th "
-            f"departure is not the k-th customer's; the mean is then ev.mean({queue.name}) / "
-            f"ev.throughput({departure!r}). If they do leave in order, say so with in_order=True or --in-order."
+def _require_order(chain: Chain, arrival: str, departure: str, queue: Variable) -> None:
+    found = find_overtaking(chain, queue, arrival)
+    if found is None:
+        return
+    alone = chain._table.describe(found.alone)
+    if found.crowded is None:
+        sign = f"From the state {alone}, a newcomer can arrive and depart while the customer before it stays put."
+    else:
+        sign = (
+            f"The rate of {departure!r} depends on {queue.name}: it comes at another speed from the state "
+            f"{chain._table.describe(found.crowded)} than from {alone}."
         )
+    raise ModelError(
+        f"{sign} If that stands for several servers, customers overtake each other, and the k-th departure is not the "
+        f"k-th customer's; the mean is then ev.mean({queue.name}) / ev.throughput({departure!r}). If they do leave in "
+        "order, say so with in_order=True or --in-order."
+    )
 
 
 def _empty_level(chain: Chain, queue: Variable) -> int:

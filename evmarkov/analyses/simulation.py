@@ -9,6 +9,7 @@ import attrs
 import numpy as np
 
 from evmarkov.analyses.results import Result, Stopwatch, Tolerance, whole_number
+from evmarkov.analyses.sampling.checking import checked, solved_values
 from evmarkov.analyses.sampling.classes import Classes, closed_classes
 from evmarkov.analyses.sampling.intervals import Findings, Measures
 from evmarkov.analyses.sampling.listing import state_finder
@@ -71,11 +72,12 @@ def simulate(
     measures = Measures(table)
     first = min(most, _FIRST_EVENTS) if tolerance else most
     classes = closed_classes(table, measures.functions, first)
+    solved = solved_values(classes, measures, subject.model, first)
     ties = rounding_notes(table, state_finder(table))
     watch.lap("compile")
     rounds = _rounds(classes, measures, first, np.random.SeedSequence(seed), count, executor)
     while True:
-        found = next(rounds)
+        found = checked(next(rounds), solved)
         spent = found.events
         result = Simulation(
             model=table.name, size=None, solver="simulation", seconds=watch.lap("solve"), notes=(*found.notes, *ties),
@@ -91,8 +93,14 @@ def simulate(
                 )
             continue
         excess = tolerance.worst(found.measures)[0] if tolerance else 0
-        if tolerance is None or (excess <= 1 and (last or not found.correlated)):
+        if tolerance is None or (excess <= 1 and not found.correlated):
             return result
+        if last and excess <= 1:
+            raise AccuracyError(
+                f"After {spent:,} events the batches are still correlated, so the intervals may be too narrow to meet "
+                "a tolerance. Allow more events.",
+                result,
+            )
         if last or (spent >= _DEFAULT_EVENTS and spent * excess**2 > 100 * most):
             raise AccuracyError(
                 f"After {spent:,} events {tolerance.shortfall(found.measures)}, and the limit of {most:,} events would "

@@ -63,15 +63,20 @@ def topological_order(graph: scipy.sparse.csr_array) -> Array | None:
     return np.concatenate(layers)
 
 
+def on_cycles(graph: scipy.sparse.csr_array) -> Array:
+    """Which nodes lie on a cycle."""
+    _, labels = _components(graph)
+    return np.bincount(labels)[labels] > 1
+
+
 def short_cycle(graph: scipy.sparse.csr_array) -> list[int] | None:
     """A shortest cycle through the first state that lies on any."""
     from scipy.sparse.csgraph import breadth_first_order
 
-    _, labels = _components(graph)
-    on_cycles = np.flatnonzero(np.bincount(labels)[labels] > 1)
-    if not on_cycles.size:
+    cyclic = np.flatnonzero(on_cycles(graph))
+    if not cyclic.size:
         return None
-    root = int(on_cycles[0])
+    root = int(cyclic[0])
     order, before = breadth_first_order(graph, root)
     cycle = [int(order[np.isin(order, _sources(graph)[graph.indices == root])][0])]
     while cycle[-1] != root:

@@ -88,6 +88,10 @@ class SparseOperator:
             return _Rows(columns.indptr, columns.indices, columns.data, levels)
         return _Rows(columns.indptr, columns.indices, np.arange(len(targets), dtype=np.int32), levels[columns.data])
 
+    def entries(self) -> Array:
+        """The rate of each transition, in the order in which they were given."""
+        return self._right.levels[self._right.codes]
+
     def _matrix(self) -> scipy.sparse.csr_array:
         starts, targets, codes, levels = self._right
         return scipy.sparse.csr_array((levels[codes], targets, starts), shape=(self.size, self.size))

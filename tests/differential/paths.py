@@ -118,12 +118,18 @@ def _without_elimination(force):
 
 
 def _unchecked(force):
-    """A small chain's series is checked against a solve, and a large one's is not."""
+    """A small chain's series is always checked against a solve, and a large box's only if it may have a trap."""
     force.set("analyses.series", "_CHECKED", 0)
     force.taken.append("unchecked")
 
 
+def _without_solve(force):
+    """A solve would cover up for the loop, and only a small chain gets one."""
+    force.enter_context(mock.patch("evmarkov.analyses.simulation.solved_values", lambda *args: None, create=True))
+
+
 def _loop(force, *, generated):
+    _without_solve(force)
     if generated:
         force.set("analyses.sampling", "fits_tape", lambda *roots: False)
     else:
@@ -132,6 +138,7 @@ def _loop(force, *, generated):
 
 
 def _interpreted_loop(force):
+    _without_solve(force)
     """The loop that is meant for untraced functions takes the place of the tape."""
     (stepping,) = _holders("_interpreted", "analyses.sampling")
     original = stepping.stepper

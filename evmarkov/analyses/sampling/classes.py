@@ -23,6 +23,7 @@ from evmarkov.analyses.sampling.walker import starts_of
 from evmarkov.compiler.algebra import bind, range_within
 from evmarkov.compiler.chain import live_shifts
 from evmarkov.compiler.states.connectivity import is_irreducible
+from evmarkov.compiler.states.layout import volume
 from evmarkov.compiler.states.shifts import as_shifts
 from evmarkov.compiler.table import Table
 from evmarkov.language.evaluation import Array, evaluate
@@ -49,6 +50,8 @@ class Classes:
     proven = True
     entrance: Array | None = None
     """A state of the one class, if the start is not in it."""
+    size = math.inf
+    """The number of states of `part`, where it is known."""
 
     def __init__(self, table: Table, part: Table) -> None:
         self.table, self.part = table, part
@@ -84,11 +87,16 @@ class Classes:
 class Irreducible(Classes):
     single = True
 
+    def __init__(self, table: Table, part: Table) -> None:
+        super().__init__(table, part)
+        self.size = volume(part.variables)
+
 
 class ListedClasses(Classes):
     def __init__(self, table: Table, part: Table, listed: Listing) -> None:
         super().__init__(table, part)
         self._listed = listed
+        self.size = len(listed.states)
         closed = np.flatnonzero(listed.labels >= 0)
         if listed.labels.max() > 0:
             return

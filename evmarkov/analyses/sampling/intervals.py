@@ -52,10 +52,10 @@ class Measures:
         found = evaluate_all(self.functions, {**self.values, **dict(zip(table.variables, states.T))})
         return np.array([np.broadcast_to(row, len(states)) for row in found], float).reshape(-1, len(states))
 
-    def constant(self, parts: Array, table: Table, state: Array) -> Array:
-        """Which functions have, in every part, the mean that is their value in this state."""
-        value = self.at(table, state[None])[:, 0]
-        return np.all(abs(parts[:, 1:] / parts[:, :1] - value) <= ROUNDING * abs(value), axis=0)
+    def steady(self, parts: Array) -> Array:
+        """Which functions have the same mean in every part, as where each goes round one cycle."""
+        means = parts[:, 1:] / parts[:, :1]
+        return np.all(abs(means - means[0]) <= ROUNDING * abs(means[0]), axis=0)
 
     def half_widths(self, parts: Array) -> Array:
         """Of 95 % intervals, by the jackknife. Where leaving a part out leaves a measure no value, all of its size."""

@@ -225,7 +225,7 @@ def _findings(
     if tally.lasting and not classes.proven:
         notes.append(
             "The states are too many to list, and there may be several closed classes. It is assumed that each path "
-            "had reached one by its later half."
+            "had reached one, and settled in it, by its later half."
         )
     means, spreads = np.split(drifting[size:], 2)
     if moving := [v.name for v, flag in zip(variables, means | spreads) if flag]:

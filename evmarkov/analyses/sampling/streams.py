@@ -14,6 +14,7 @@ from typing import Any
 import attrs
 import numpy as np
 
+from evmarkov.analyses.results import missing
 from evmarkov.analyses.sampling.classes import Classes
 from evmarkov.analyses.sampling.intervals import RULE_OF_THREE, Findings, Measures, listed
 from evmarkov.analyses.sampling.walker import Walker, run_all
@@ -88,9 +89,11 @@ def _findings(batches: Array, states: Array, classes: Classes, measures: Measure
     parts = batches.sum(axis=1) if correlated else batches.reshape(-1, _JOINED, batches.shape[2]).sum(axis=1)
     # A function that never varied may still do so rarely.
     ranges = classes.ranges(measures, classes.simulated, states)
-    shares = measures.constant(parts, classes.simulated, states[0]) * (RULE_OF_THREE / events)
-    unseen = measures.effect(parts, shares, ranges)
+    unseen = measures.effect(parts, measures.steady(parts) * (RULE_OF_THREE / events), ranges)
     found = measures.estimates(parts, np.maximum(measures.half_widths(parts), unseen))
+    for name, error in zip(measures.names, unseen):
+        if found[name].status in ("infinite", "undefined") and error > 0:
+            found[name] = missing("failed", f"in this run {found[name].reason}, which a longer one may change")
     rounding = measures.estimates(parts, np.zeros(len(unseen)))
     unmoved = [name for name, error in zip(found, unseen) if error > 10 * (rounding[name].error + 1e-15)]
     if unmoved:

@@ -46,8 +46,8 @@ def _jumps_to_forget(chain):
         hubs.add(max(visits, key=visits.get))
     others = set(range(len(chain.states))) - hubs
     jumps = algebra.Elimination(chain.rates, others).accumulated(_steps(chain))
-    # The top of a truncation is far from everything, and never seen.
-    seen = [state for state in others if chain.limit.get(state, 1) > Decimal("1e-9")]
+    # The top of a truncation is far from everything, and never seen. A start is, however unlikely it is later.
+    seen = [state for state in others if chain.limit.get(state, 1) > Decimal("1e-9") or state in chain.start]
     return max((jumps[state] for state in seen), default=0)
 
 
