@@ -44,6 +44,13 @@ def test_a_slice_of_the_campaign():
     assert tally.refused_by_auto <= 0.02
 
 
+@pytest.mark.parametrize("seed", [2364, 3502, 4872, 11986])
+def test_seeds_that_have_found_a_fault(seed):
+    tally = Tally()
+    tally.add(*run_seed(seed, Plan()))
+    assert [described(finding) for finding in tally.failures] == []
+
+
 def test_the_command_prints_the_tally_of_its_jobs():
     command = [sys.executable, "-m", "tests.differential", "0", "3", "--jobs", "2", "--further", "0"]
     printed = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=True).stdout

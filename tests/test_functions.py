@@ -1,14 +1,19 @@
 """Functions of the state that tracing or copying could take for something else."""
 
+import argparse
 import collections
+import concurrent.futures
 import enum
 import functools
 import math
+import multiprocessing
 import random
+import threading
 import types
 from fractions import Fraction
 
 import numpy as np
+import pandas
 import pytest
 from numpy.testing import assert_allclose
 from test_formulas import birth_death_mean, uniform
@@ -238,6 +243,57 @@ def test_an_object_that_changes_later_is_not_followed():
     assert_allclose(ev.solve(traced)["mean_n"], birth_death_mean([1 / 3] * 5), rtol=1e-13, atol=0)
     with pytest.raises(ev.ModelError, match=r"reads `speed`.*has changed"):
         ev.solve(untraced)
+
+
+def collecting(speeds):
+    found = []
+    found.append(speeds[0])
+    return sum(found)
+
+
+@pytest.mark.parametrize(
+    ("settings", "read", "change"),
+    [
+        (collections.defaultdict(float, c=3), lambda c: c["c"], lambda c: c.update(c=5)),
+        (argparse.Namespace(c=3), lambda c: c.c, lambda c: setattr(c, "c", 5)),
+        (pandas.Series({"c": 3.0}), lambda c: c["c"], lambda c: c.update({"c": 5.0})),
+        (Machine([3]), lambda c: collecting(c.speed), lambda c: c.speed.insert(0, 5)),
+    ],
+)
+def test_settings_of_any_kind_are_watched(settings, read, change):
+    model = served_at(lambda s: float(s.one) * read(settings))
+    assert_allclose(ev.solve(model)["mean_n"], birth_death_mean([1 / 3] * 5), rtol=1e-13, atol=0)
+    change(settings)
+    with pytest.raises(ev.ModelError, match="has changed"):
+        ev.solve(model)
+
+
+def test_what_a_function_writes_itself_is_no_change():
+    state = types.SimpleNamespace(calls={"all": 5}, known=[None] * 6, scratch=np.ones(1))
+
+    def rate(s):
+        state.calls["all"] += 1
+        state.scratch[0] = s.n + 2
+        state.known[s.n] = float(s.one) * state.scratch[0]
+        return state.known[s.n] + 1 - s.n
+
+    model = served_at(rate)
+    for _ in range(2):
+        assert_allclose(ev.solve(model)["mean_n"], birth_death_mean([1 / 3] * 5), rtol=1e-13, atol=0)
+
+
+def test_a_cached_function_reaches_a_worker():
+    @functools.cache
+    def steps(n):
+        return n and 1 + steps(n - 1)
+
+    model = served_at(lambda s: float(s.one) * steps(3))
+    with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        means = ev.sweep(model, {"one": [1, 2]}, executor=pool)["mean_n"]
+        assert_allclose(means, [birth_death_mean([1 / speed] * 5) for speed in (3, 6)], rtol=1e-13, atol=0)
+        lock = threading.Lock()
+        with pytest.raises(ev.UsageError, match="cannot be sent to a worker"):
+            ev.sweep(served_at(lambda s: float(s.one) + lock.locked()), {"one": [1, 2]}, executor=pool)
 
 
 @pytest.mark.filterwarnings("ignore:divide by zero")

@@ -214,7 +214,22 @@ def set_up_and_breakdowns():
     return m
 
 
+def a_branch_for_the_last_customer():
+    m, n, away = system(away=1)
+    m.event("s", lambda s: {"n": 0, "away": 1} if s.n == 1 else {"n": s.n - 1}, (n > 0) & (away == 0), 2)
+    m.event("return", {away: 0}, away == 1, 1)
+    return m
+
+
+def stages_in_one_event():
+    m, n, stage = system(stage=1)
+    m.event("s", {n: n - stage, stage: 1 - stage}, n > 0, 4)
+    return m
+
+
 ONE_SERVER = {
+    "a branch for the last customer": a_branch_for_the_last_customer,
+    "stages in one event": stages_in_one_event,
     "set-up and breakdowns": set_up_and_breakdowns,
     "an environment": modulated,
     "breakdowns": breakdowns,
@@ -301,3 +316,20 @@ def test_an_arrival_that_can_lower_the_queue_is_refused():
     m.event("s", {n: n - 1}, n > 0, 1)
     with pytest.raises(ev.ModelError, match="'a' also drains n"):
         ev.response(m, **ROLES)
+
+
+@pytest.mark.parametrize("room", [1, 3])
+def test_a_departure_that_lets_a_held_customer_in_is_refused(room):
+    m, n, held = system(room, arrivals=False, held=1)
+    m.event("a", {n: ev.minimum(n + 1, room), held: n == room}, held == 0, 1)
+    m.event("s", {n: n - 1 + held, held: 0}, n > 0, 1)
+    with pytest.raises(ev.ModelError, match="changes held but not n"):
+        ev.response(m, in_order=True, **ROLES)
+
+
+def test_arrivals_that_go_straight_to_a_server_get_a_note():
+    m, n, busy = system(arrivals=False, busy=1)
+    m.event("a", {n: n + busy, busy: 1}, n < 6, 1)
+    m.event("s", {n: ev.maximum(n - 1, 0), busy: n > 0}, busy == 1, 2)
+    idle = 1 / sum(0.5**k for k in range(7))  # of the arrivals that find room
+    assert f"{100 * idle:.3g} % of the firings of 'a'" in ev.response(m, **ROLES).notes[0]

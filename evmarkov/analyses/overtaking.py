@@ -37,7 +37,7 @@ class Overtaking(NamedTuple):
 class _Transitions(NamedTuple):
     sources: Array
     targets: Array
-    moves: Array
+    events: Array
     rates: Array
 
     def only(self, chosen: Array) -> _Transitions:
@@ -53,7 +53,8 @@ def find_overtaking(chain: Chain, queue: Variable, arrival: str) -> Overtaking |
     levels = space.evaluate(queue).astype(np.int64)
     edges = space.edges
     all_rates = SparseOperator.of_moves(space, chain._rates_at({})).entries()
-    transitions = _Transitions(edges.sources(), edges.targets, edges.moves.astype(np.int64), all_rates)
+    events = np.array([chain._table.events.index(move.event) for move in chain._table.moves])[edges.moves]
+    transitions = _Transitions(edges.sources(), edges.targets, events, all_rates)
     transitions = transitions.only(all_rates > 0)
     pair = _other_speed(chain, queue, transitions, levels)
     if pair is not None:
@@ -84,7 +85,7 @@ def _speeds(inner: _Transitions, rates: Array) -> Iterator[tuple[Array, Array, A
 
     A speed is the sum, over the shortest routes, of the products of their rates: the first term of the chance of a
     departure within a short time. It shows servers that work side by side at a stage before the last. A route is a hash
-    of the moves on the way, so that a set-up is not compared with a repair.
+    of the events on the way, so that a set-up is not compared with a repair.
     """
     size = len(rates)
     into = scipy.sparse.csr_array(
@@ -99,10 +100,19 @@ def _speeds(inner: _Transitions, rates: Array) -> Iterator[tuple[Array, Array, A
         if not len(rows):
             return
         np.add.at(speeds, steps.sources, steps.rates * speeds[steps.targets])
-        np.add.at(routes, steps.sources, _scrambled(routes[steps.targets] + _scrambled(steps.moves + 1)))
+        _add_distinct(routes, steps.sources, _scrambled(routes[steps.targets] + _scrambled(steps.events + 1)))
         speeds[rows] /= speeds[rows].max()  # only those of one step are compared, and a long product would overflow
         reached[rows] = True
         yield rows, speeds, routes[rows]
+
+
+def _add_distinct(hashes: Array, rows: Array, items: Array) -> None:
+    """Add each row's distinct items to its hash, which then stands for their set."""
+    order = np.lexsort([items, rows])
+    rows, items = rows[order], items[order]
+    fresh = np.ones(len(rows), bool)
+    fresh[1:] = (rows[1:] != rows[:-1]) | (items[1:] != items[:-1])
+    np.add.at(hashes, rows[fresh], items[fresh])
 
 
 def _scrambled(numbers: Array) -> Array:
@@ -116,7 +126,7 @@ def _scrambled(numbers: Array) -> Array:
 def _passed(chain: Chain, arrival: str, transitions: _Transitions, levels: Array) -> int | None:
     """A state with one customer, who is under way, to which an arrival and a departure lead back without moving it.
 
-    None of the moves that are open in that state may be used, since any of them might be that customer's.
+    None of the events that are open in that state may be used, since any of them might be that customer's.
     """
     sources, targets = levels[transitions.sources], levels[transitions.targets]
     if not (targets < sources).any():
@@ -124,20 +134,20 @@ def _passed(chain: Chain, arrival: str, transitions: _Transitions, levels: Array
     one = sources[targets < sources].min()
     near = transitions.only((one <= sources) & (sources <= one + 1) & (targets <= one + 1))
     sources, targets = levels[near.sources], levels[near.targets]
-    arriving = np.array([move.event == arrival for move in chain._table.moves])[near.moves]
+    arriving = near.events == chain._table.events.index(arrival)
     own = near.only((sources == one) & (targets <= one) & ~arriving)
     under_way = reachable(own.graph(chain.size).T.tocsr(), np.flatnonzero(levels < one))
-    open_moves = np.zeros(chain.size, np.uint64)
-    np.add.at(open_moves, own.sources, _scrambled(own.moves + 1))
+    open_events = np.zeros(chain.size, np.uint64)
+    _add_distinct(open_events, own.sources, _scrambled(own.events + 1))
     candidates = np.flatnonzero(under_way & (levels == one))
-    leaving = set(near.moves[(sources > one) & (targets == one)].tolist())
-    for first in candidates[np.unique(open_moves[candidates], return_index=True)[1]]:
-        barred = own.moves[own.sources == first]
+    leaving = set(near.events[(sources > one) & (targets == one)].tolist())
+    for first in candidates[np.unique(open_events[candidates], return_index=True)[1]]:
+        barred = own.events[own.sources == first]
         if leaving <= set(barred.tolist()):
             continue
-        alike = under_way & (levels == one) & (open_moves == open_moves[first])
+        alike = under_way & (levels == one) & (open_events == open_events[first])
         joining = alike[near.sources] & (targets > one)
-        going_on = (sources > one) & ~np.isin(near.moves, barred) & ((targets > one) | alike[near.targets])
+        going_on = (sources > one) & ~np.isin(near.events, barred) & ((targets > one) | alike[near.targets])
         for state in np.flatnonzero(on_cycles(near.only(joining | going_on).graph(chain.size)) & alike):
             return int(state)
     return None

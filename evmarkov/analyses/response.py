@@ -27,7 +27,7 @@ from evmarkov.compiler.table import State
 from evmarkov.errors import ModelError, UsageError
 from evmarkov.language.evaluation import Array
 from evmarkov.language.events import Event, name_of
-from evmarkov.language.expressions import FALSE, Variable, all_of
+from evmarkov.language.expressions import FALSE, ZERO, Expression, Variable, all_of, make, total
 from evmarkov.language.model import Model
 from evmarkov.solvers.problem import Solver
 from evmarkov.solvers.registry import find_solver
@@ -70,6 +70,7 @@ def response(
         own = chain._table
         variable = own.variable(queue)
         _check_roles(chain, names[0], names[1], variable)
+        _require_no_refill(chain, names[0], names[1], variable)
         if not in_order:
             _require_order(chain, names[0], names[1], variable)
         x, rounding, doubt = np.zeros(chain.size), 0.0, 0.0
@@ -91,7 +92,10 @@ def response(
         edge = (
             {EDGE: Estimate(1 if cut_off else x @ chain._space.evaluate(own.edge), 0)} if EDGE in own.measures else {}
         )
-        return Attempt(chain, [measures | edge], absorption.method, extra=absorption, vector=None if whole else x)
+        notes = _bypass_notes(chain, names[0], variable, x * matching)
+        return Attempt(
+            chain, [measures | edge], absorption.method, notes, extra=absorption, vector=None if whole else x
+        )
 
     least = {v.name: value + 1 for v, value in found.items()}
     return passage_result(until_settled(subject, run, tolerance, least=least), tolerance, watch, times, quantiles)
@@ -124,6 +128,49 @@ def _check_roles(chain: Chain, arrival: str, departure: str, queue: Variable) ->
             raise ModelError(
                 f"event {name!r} never {verb} {queue.name}, so it is not its {role}. Check the three names."
             )
+
+
+def _flows_past(chain: Chain, event: str, queue: Variable) -> dict[Variable, Expression]:
+    """For each of the user's other variables, the rate at which an event changes it and leaves the queue as it is."""
+    table = chain._table
+    flows: dict[Variable, list[Expression]] = {}
+    for move in (move for move in table.moves if event in move.counted):
+        stays = move.update.get(queue, queue) == queue
+        for v in (v for v in table.visible if v in move.update and v is not queue):
+            flows.setdefault(v, []).append(make("where", stays & (move.update[v] != v), move.flow, ZERO))
+    return {v: bind(total(terms), table.values) for v, terms in flows.items()}
+
+
+def _require_no_refill(chain: Chain, arrival: str, departure: str, queue: Variable) -> None:
+    """Refuse a departure that lets a held customer in at once, since the queue's length then shows neither.
+
+    It differs from a stage of service in that it undoes what an arrival did, or never happens to a lone customer.
+    """
+    find, empty = chain._space.find, _empty_level(chain, queue)
+    held = {v for v, flow in _flows_past(chain, arrival, queue).items() if find(flow > 0)}
+    for v, flow in _flows_past(chain, departure, queue).items():
+        state = find((flow > 0) & (queue > empty))
+        if state is not None and (v in held or find((flow > 0) & (queue == empty + 1)) is None):
+            raise ModelError(
+                f"event {departure!r} changes {v.name} but not {queue.name}, in the state "
+                f"{chain._table.describe(state)}. If a held customer takes the place of the one who leaves, "
+                f"{queue.name} shows neither. Count held customers in the queue, or model the customer's own path and "
+                "use passage."
+            )
+
+
+def _bypass_notes(chain: Chain, arrival: str, queue: Variable, x: Array) -> tuple[str, ...]:
+    """Arrivals that go elsewhere, such as straight to a server, are easily taken to be part of the answer."""
+    table, space = chain._table, chain._space
+    flows = [space.evaluate(flow) for flow in _flows_past(chain, arrival, queue).values()]
+    past = float(x @ np.max(flows, axis=0)) if flows else 0.0
+    if not past:
+        return ()
+    share = past / float(x @ space.evaluate(bind(table.frequency(arrival), table.values)))
+    return (
+        f"{100 * share:.3g} % of the firings of {arrival!r} change the state but do not join {queue.name}. They are "
+        "left out: these are the times of those who join.",
+    )
 
 
 def _require_order(chain: Chain, arrival: str, departure: str, queue: Variable) -> None:

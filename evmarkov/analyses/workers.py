@@ -6,7 +6,10 @@ The caller's limits on memory and threads hold for each machine as a whole, so t
 from __future__ import annotations
 
 import concurrent.futures
+import functools
+import io
 import os
+import pickle
 import socket
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -18,6 +21,8 @@ import psutil
 
 from evmarkov.compiler.resources import Settings, blas_limit, core_count, current_settings, using
 from evmarkov.errors import UsageError
+from evmarkov.language.locations import is_users
+from evmarkov.language.reach import is_cache
 
 T = TypeVar("T")
 
@@ -111,11 +116,37 @@ def _run_pickled(task: bytes, budget: _Budget) -> list[Any]:
     return _run(loaded, budget)
 
 
+class _Pickler(cloudpickle.Pickler):
+    def reducer_override(self, value: Any) -> Any:
+        """A cached function would go by name, which a worker cannot look up in a model file."""
+        if is_cache(value) and is_users(
+            getattr(getattr(value.__wrapped__, "__code__", None), "co_filename", "<frozen")
+        ):
+            return _cached, (value.__wrapped__, value.cache_parameters())
+        return super().reducer_override(value)
+
+
+def _cached(function: Callable[..., T], options: Mapping[str, Any]) -> Callable[..., T]:
+    return functools.lru_cache(**options)(function)
+
+
+def _pickled(task: Callable[[], Iterable[T]]) -> bytes:
+    with io.BytesIO() as file:
+        try:
+            _Pickler(file).dump(task)
+        except (pickle.PicklingError, TypeError, AttributeError) as error:
+            raise UsageError(
+                f"The model cannot be sent to a worker ({error}). Keep that object out of its functions' reach, or "
+                "run without workers."
+            ) from None
+        return file.getvalue()
+
+
 def _submit(executor: Any, task: Callable[[], Iterable[T]], budget: _Budget) -> Any:
     if isinstance(executor, concurrent.futures.ThreadPoolExecutor):
         return executor.submit(_run, task, budget)
     options = {"pure": False} if _is_dask(executor) else {}
-    return executor.submit(_run_pickled, cloudpickle.dumps(task), budget, **options)
+    return executor.submit(_run_pickled, _pickled(task), budget, **options)
 
 
 def _as_completed(executor: Any, futures: list[Any]) -> Iterator[Any]:

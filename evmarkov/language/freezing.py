@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import collections
 import contextlib
 import functools
 import types
@@ -14,6 +15,8 @@ from evmarkov.errors import ModelError
 from evmarkov.language.locations import is_users
 from evmarkov.language.reach import Reach, global_names
 from evmarkov.language.screening import Habit, habits, stored_names
+
+_BLANKS = (0, -1)  # beside None and NaN, what a table of results starts with
 
 
 class Frozen:
@@ -34,16 +37,35 @@ class Frozen:
             for binding in reach.bindings
             if (shares or binding.behind_object) and binding.name not in own
         ]
-        # Where the function itself may fill a container, a change in one proves nothing.
-        containers = [] if Habit.STORING in known else reach.behind_objects.values()
-        self._contents = [(c, c.copy()) for c in containers if isinstance(c, list | dict | set | np.ndarray)]
+        self._stores = Habit.STORING in known
+        snapshots = ((value, _contents(value)) for value in reach.behind_objects.values())
+        self._contents = [(value, then) for value, then in snapshots if then is not None]
 
     def __call__(self, state: Any) -> Any:
         return self.function(state)
 
+    def probe(self, state: Any) -> int:
+        """Run the function, and stop watching the containers in which it overwrites something itself."""
+        if self._stores:
+            try:
+                self.function(state)
+            finally:
+                self._contents = [(value, then) for value, then in self._contents if self._keeps(value, then)]
+        return 0
+
+    def _keeps(self, value: Any, then: Any) -> bool:
+        """Whether a container holds what it did. A function that stores may add to it, or fill its blanks."""
+        now = _contents(value)
+        if not self._stores or isinstance(now, set):
+            return _same_contents(now, then) or (self._stores and now >= then)
+        if isinstance(now, np.ndarray):
+            return now.shape == then.shape and bool(np.all((now == then) | (then != then) | np.isin(then, _BLANKS)))
+        now, then = (entries if isinstance(entries, dict) else dict(enumerate(entries)) for entries in (now, then))
+        return all(key in now and (_same(now[key], old) or _is_blank(old)) for key, old in then.items())
+
     def require_unchanged(self) -> None:
         changed = [f"`{binding.name}`" for binding, value in self._watched if not _same(binding.read(), value)]
-        changed += [f"a {type(now).__name__}" for now, then in self._contents if not _same_contents(now, then)]
+        changed += [f"a {type(now).__name__}" for now, then in self._contents if not self._keeps(now, then)]
         if changed:
             raise ModelError(
                 f"A function of the state reads {changed[0]} through an object, a class or a module, and that has "
@@ -52,14 +74,29 @@ class Frozen:
 
     def __getstate__(self) -> dict[str, Any]:
         self.require_unchanged()
-        return {"function": self.function, "_watched": [], "_contents": []}
+        return {"function": self.function, "_watched": [], "_contents": [], "_stores": False}
+
+
+def _contents(value: Any) -> Any:
+    """A shallow copy of what a container or a pandas table holds, or None for anything else."""
+    if isinstance(value, dict | set):
+        return dict(value) if isinstance(value, dict) else set(value)
+    if isinstance(value, list | collections.deque):
+        return list(value)
+    if hasattr(type(value), "to_numpy"):
+        return value.to_numpy().tolist()
+    return np.array(value) if isinstance(value, np.ndarray) else None
+
+
+def _is_blank(entry: Any) -> bool:
+    return entry is None or (isinstance(entry, int | float) and (entry != entry or entry in _BLANKS))
 
 
 def _same(a: Any, b: Any) -> bool:
     if a is b:
         return True
     if isinstance(a, int | float | str | np.generic):
-        return type(a) is type(b) and bool(a == b)
+        return type(a) is type(b) and bool(a == b or (a != a and b != b))
     if isinstance(a, types.FunctionType) and isinstance(b, types.FunctionType):  # a notebook's cell, run again
         return a.__code__ == b.__code__ and not a.__closure__ and not a.__defaults__
     return type(a) is type(b) and isinstance(a, list | tuple | dict | set | np.ndarray) and _same_contents(a, b)

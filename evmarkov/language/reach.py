@@ -11,10 +11,12 @@ import types
 from typing import Any
 
 import attrs
+import numpy as np
 
 from evmarkov.language.locations import is_users
 
 UNBOUND = object()
+COPIED = (list, tuple, set, dict, np.ndarray)  # with a function; their subclasses count as objects
 
 _PLAIN = (int, float, str, type(None))
 # The special methods that do not run when an object is merely used.
@@ -44,7 +46,7 @@ class Binding:
 class Reach:
     """The user's code that a function may run, the values that this code names, and the bindings that hold them.
 
-    What is reached through an object, a class or a module is `behind_objects`: no copy of the function replaces it.
+    Objects, classes, modules and what is reached through them are `behind_objects`, which no copy replaces.
     """
 
     def __init__(self, function: Any) -> None:
@@ -65,14 +67,14 @@ class Reach:
         if isinstance(value, _PLAIN) or id(value) in (self.behind_objects if behind else self.values):
             return
         self.values[id(value)] = value
-        if behind:
+        if behind or not (type(value) in COPIED or isinstance(value, types.FunctionType | functools.partial)):
             self.behind_objects[id(value)] = value
         if isinstance(value, types.FunctionType):
             self._visit_function(value, behind)
         elif isinstance(value, functools.partial):
             self._pending += [(part, behind) for part in (value.func, *value.args, *value.keywords.values())]
         elif isinstance(value, list | tuple | set | frozenset | dict | collections.deque):
-            copied = type(value) in (list, tuple, set, dict)
+            copied = type(value) in COPIED
             self._pending += [(entry, behind or not copied) for entry in _entries(value)]
         else:
             self._pending += [(part, True) for part in _wrapped_by(value)]
@@ -100,7 +102,7 @@ class Reach:
                 self._holders.append((vars(value), {name for name in vars(value) if not _is_special(name)}))
             return
         kind = value if isinstance(value, type) else type(value)
-        if kind is not types.SimpleNamespace and not _is_users_class(kind):
+        if isinstance(value, types.FunctionType) or kind.__module__.startswith("evmarkov."):
             return
         for ancestor in filter(_is_users_class, kind.__mro__):
             members = vars(ancestor)

@@ -116,7 +116,7 @@ class Scope:
             passed = [] if structural else self._parameters()
             if condition:  # one that it does not read must not count, since the states may depend on those it does
                 passed = [p for p in passed if was_read(p.name, written.read)]
-            traced = self._call(read_as_asked(written.for_keeps()), str(reason), passed, written.frozen)
+            traced = self._call(read_as_asked(self._kept(written)), str(reason), passed, written.frozen)
         return traced != 0 if condition and traced.kind != "bool" else traced
 
     def outcomes(self, part: Any) -> tuple[Outcome, ...]:
@@ -139,8 +139,13 @@ class Scope:
             self._compare(_digest(outcomes, weights), digested)
         except Untraceable as reason:
             self._require_repeatable(digested, _ROUNDS_UNTRACED)
-            return self._called_outcomes(written.for_keeps(), str(reason), written.frozen)
+            return self._called_outcomes(self._kept(written), str(reason), written.frozen)
         return outcomes
+
+    def _kept(self, written: _Written) -> Function:
+        """The function to run state by state."""
+        self._sampled(written.frozen.probe)
+        return written.for_keeps()
 
     def _parameters(self) -> list[Parameter]:
         return [leaf for leaf in self.leaves.values() if isinstance(leaf, Parameter)]

@@ -58,6 +58,7 @@ def taylor(
     history = [centre.limit]
     means = np.zeros((order + 1, len(observables.functions)))
     norms, local, filled = np.zeros((3, order + 1))
+    surplus = np.zeros(order + 1)  # what each later term sums to, where it should sum to 0
     local[0], envelope = centre.error, np.zeros(chain.size)
     exposure = np.zeros(order + 1)  # entry k: by how much an error in a term can move the k-th term after it
     if order and not centre.substitutes and chain.size > 1:
@@ -71,6 +72,7 @@ def taylor(
             # The load may cancel to noise, or to exactly 0.
             local[n] += EPSILON * exposure[n:0:-1] @ norms[:n] + exposure[n] * local[0]
             history = [term, *history[:depth]]
+            surplus[n] = abs(term.sum())
         term = history[0]
         norms[n], filled[n] = vectors.absolute_sum(term), np.count_nonzero(term)
         require_finite(norms[n], n)
@@ -86,9 +88,9 @@ def taylor(
         report("expanding the series", n / max(order, 1))
     low, high = observables.ranges(values, chain._space)
     drift = np.maximum(propagated(local, norms), _shadow(centre, changing, history[::-1], local) if keep else 0)
-    errors = drift[:, None] * (high - low) + EPSILON * norms[:, None] * np.maximum(-low, high)
+    errors = drift[:, None] * (high - low) + (EPSILON * norms + surplus)[:, None] * np.maximum(-low, high)
     for k, series in tangled.items():
-        errors[:, k] = np.convolve(drift + EPSILON * norms, abs(series).max(axis=1))[: order + 1]
+        errors[:, k] = np.convolve(drift + EPSILON * norms + surplus, abs(series).max(axis=1))[: order + 1]
         unreached[:, k] &= ~np.logical_or.accumulate(series[:, reached].any(axis=1))
     errors[unreached] = 0
     errors[0] *= centre.problem.absorbing is None or bool(tangled)

@@ -52,7 +52,7 @@ def prove(limit: Limit, observables: Observables, solved: Solved) -> dict[str, E
         low, high = (
             np.array([(f.min(), f.max()) for f in evaluate_all(observables.functions, columns)], float).reshape(-1, 2).T
         )
-    own = np.array([_rounding(f, chain, solved.values) for f in observables.functions]) * (np.maximum(-low, high) > 0)
+    own = np.where(np.maximum(-low, high) > 0, [_rounding(f, chain, solved.values) for f in observables.functions], 0)
     errors = _SLACK * (
         distance * (high - low + 2 * own) + 2 * summing * sums[absolute] + own + _UNDERFLOW * (high > low)
     )
