@@ -20,6 +20,7 @@ from evmarkov.compiler.logic import never
 from evmarkov.compiler.table import Move, Table
 from evmarkov.language.evaluation import Array, evaluate_all
 from evmarkov.language.expressions import ONE, ZERO, Expression, Parameter, any_of, make, walk
+from evmarkov.language.rounding import last_bit_decides, may_cancel
 
 _LARGEST_GENERATED = 600  # nodes; a longer loop takes many seconds to compile, and is no faster than a tape
 
@@ -85,7 +86,8 @@ def _source(
     parameters: list[Parameter],
 ) -> str:  # fmt: skip
     """No branch depends on which event fires: each variable picks its new value."""
-    emit = Emitter(parameters)
+    updates = [make("floor", value) for move in moves for value in move.update.values()]
+    emit = Emitter(parameters, exact=last_bit_decides(stop, *flows, *functions, *updates) or may_cancel(*flows))
     names = {v: f"x{k}" for k, v in enumerate(table.variables)}
     emit.define({v: (name, 1) for v, name in names.items()})
     stopped = emit(stop)

@@ -101,12 +101,19 @@ class Emitter:
         if node.op == "fail":
             return "False"
         names = [self._as(a, kind) for a, kind in zip(node.args, operand_kinds(node))]
-        if node.op == "pow" and node.args[1].op == "const" and node.args[1].value == 2 and not self.exact:
-            return f"{names[0]} * {names[0]}"
+        if node.op == "pow" and node.args[1].op == "const" and node.args[1].value == 2:
+            return self._square(node, *names)
         if node.op == "lookup":
             names.insert(0, self.tables.setdefault((node.kind, node.value), f"TABLE{len(self.tables)}"))
         text = operation(node.op, node.operands).code.format(*names)
         return _converted(text, "real", "int") if (node.op, node.kind) == ("floor", "int") else text
+
+    def _square(self, node: Expression, base: str, two: str) -> str:
+        """A product is much faster than a power, and gives the same bits where the base has at most 24."""
+        product = f"{base} * {base}"
+        if not self.exact or node.kind != "real":
+            return product
+        return f"{product} if {base} == np.float32({base}) else {operation('pow', 'real').code.format(base, two)}"
 
     def module(self, *functions: Iterable[str]) -> str:
         """The text of a whole file: the tables, the helpers and these functions."""
