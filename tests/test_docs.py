@@ -17,7 +17,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(\w+)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 NUMBER = re.compile(r"-?\d+\.?\d*(?:e[+-]?\d+)?")
 TIMING = re.compile(r'[\d.e-]+ s$|"seconds": \{.*?\}', re.MULTILINE | re.DOTALL)
-ELSEWHERE = ("python3 -m venv", ".venv/bin/pip", ".venv/bin/pytest", ".venv/bin/python tests/benchmarks")  # too long
+ELSEWHERE = ("python3 -m venv", ".venv/bin/pip", ".venv/bin/pytest", ".venv/bin/python")  # too long
 
 
 def shell(line):
