@@ -23,6 +23,14 @@ import evmarkov as ev
 ROOM, FLAG = np.array([2, 3]), True
 Policy = enum.Enum("Policy", "FIFO LIFO")
 POLICY = Policy.FIFO
+EXTRA = pandas.Series({77: 0.5, 78: 1.0})
+
+
+def halved_in_an_array(s):
+    x = np.array([s.n, 1])
+    if s.n == 77:
+        x[0] = x[0] / 2
+    return x.sum()
 
 
 class Rules:
@@ -48,6 +56,9 @@ class Rules:
         (lambda s: divmod(s.n, 7)[1] + round(s.n, -1) + (s.n >> 2), True),
         (lambda s: s.n.bit_length(), False),
         (lambda s: (s.n == 77) is FLAG, False),
+        (lambda s: s.n in EXTRA.index, False),
+        (lambda s: EXTRA[77] * s.n, True),
+        (halved_in_an_array, False),
         (lambda s: (s.n > 76) is (s.n < 78), False),
         (lambda s: Rules.only(s.n), False),
         (lambda s: s.n if POLICY is Policy.FIFO else 0, True),
@@ -301,6 +312,9 @@ def test_numpy_may_go_on_from_an_infinity():
     m, _, _ = uniform()
     m.measure("f", lambda s: np.minimum(np.float64(1) / s.n, 5))
     assert_allclose(ev.solve(m)["f"], (5 + 1 + 1 / 2 + 1 / 3) / 4, rtol=1e-14, atol=0)
+    m, _, _ = uniform(100)
+    m.measure("f", lambda s: max(0, np.log(abs(s.n - 77))))
+    assert_allclose(ev.solve(m)["f"], (math.lgamma(78) + math.lgamma(24)) / 101, rtol=1e-13, atol=0)
 
 
 def test_a_condition_may_read_a_parameter_in_one_state_only():

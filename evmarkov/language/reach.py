@@ -98,7 +98,7 @@ class Reach:
 
     def _visit_object(self, value: Any) -> None:
         if isinstance(value, types.ModuleType):
-            if _is_users_module(value):
+            if is_users_module(value):
                 self._holders.append((vars(value), {name for name in vars(value) if not _is_special(name)}))
             return
         kind = value if isinstance(value, type) else type(value)
@@ -166,14 +166,14 @@ def _is_special(name: object) -> bool:
     return str(name).startswith("__") and str(name).endswith("__")
 
 
-def _is_users_module(module: types.ModuleType) -> bool:
+def is_users_module(module: types.ModuleType) -> bool:
     file = vars(module).get("__file__")
     return module.__name__ == "__main__" or (file is not None and is_users(file))
 
 
 def _is_users_class(kind: type) -> bool:
     home = sys.modules.get(kind.__module__)  # a model file is not among them once it has been loaded
-    return home is None or _is_users_module(home)
+    return home is None or is_users_module(home)
 
 
 def _nested(code: types.CodeType) -> list[types.CodeType]:

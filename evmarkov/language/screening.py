@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from evmarkov.errors import ModelError
-from evmarkov.language.reach import Reach, is_cache
+from evmarkov.language.reach import Reach, is_cache, is_users_module
 
 DRAWS = (
     "the function gives different results in the same state. It may not draw random numbers: list the "
@@ -27,6 +27,8 @@ DRAWS = (
 _GENERATORS = (random.Random, np.random.Generator, np.random.RandomState)
 _STORES = {"STORE_SUBSCR", "STORE_ATTR", "STORE_SLICE"}
 _STORING_METHODS = {"setdefault", "append", "add", "update", "extend", "insert"}
+_TYPED_METHODS = {"dtype", "fill", "put", "place", "putmask", "copyto", "fill_diagonal"}
+_KNOWN_LIBRARIES = {*sys.stdlib_module_names, "numpy", "evmarkov"}
 
 
 class Habit(enum.Enum):
@@ -35,6 +37,8 @@ class Habit(enum.Enum):
     CHANCE = "it has random numbers in reach"
     STORING = "it may keep values for a later call"
     REBINDING = "it assigns to a global or nonlocal name"
+    FOREIGN = "it uses a library whose compiled code may test a type unseen, as pandas does for `in`"
+    CASTING = "it may rely on the type of an array"
     COMPENSATING = "it calls sum, which from Python 3.12 on rounds reals less often than + does"
 
 
@@ -64,6 +68,8 @@ def _habits_of(code: types.CodeType) -> frozenset[Habit]:
         found.add(Habit.CHANCE)
     if names & _STORING_METHODS:
         found.add(Habit.STORING)
+    if Habit.STORING in found or any(name.endswith("_like") or name in _TYPED_METHODS for name in names):
+        found.add(Habit.CASTING)
     if "sum" in names and sys.version_info >= (3, 12):
         found.add(Habit.COMPENSATING)
     return frozenset(found)
@@ -92,11 +98,23 @@ def habits(reach: Reach) -> set[Habit]:
     if any(_may_compare_numbers(code, objects) for code in reach.codes):
         found.add(Habit.IDENTITY)
     for value in reach.values.values():
+        if _is_foreign(value):
+            found.add(Habit.FOREIGN)
         if isinstance(value, _GENERATORS):
             found.add(Habit.CHANCE)
         elif is_cache(value) or isinstance(value, functools.cached_property) or hasattr(type(value), "__missing__"):
             found.add(Habit.STORING)
     return found
+
+
+def _is_foreign(value: Any) -> bool:
+    """Whether it is, or comes from, an installed library other than those that symbols are made for."""
+    if not isinstance(value, types.ModuleType):
+        owner = value if isinstance(value, type | types.FunctionType | types.BuiltinFunctionType) else type(value)
+        value = sys.modules.get(str(owner.__module__))
+    if value is None or value.__name__.partition(".")[0] in _KNOWN_LIBRARIES:
+        return False
+    return not is_users_module(value)
 
 
 def stored_names(reach: Reach) -> set[str]:

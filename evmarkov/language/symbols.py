@@ -61,6 +61,7 @@ class Findings:
 
     partial: bool = False  # an operation that raises in some states
     rational: bool = False  # arithmetic that Python does exactly and a formula does not: fractions, huge integers
+    arrayed: bool = False  # a symbol was put into an array, which then has no type to cast to
     hashed: bool = False  # a symbol was used as a key
 
 
@@ -161,11 +162,13 @@ class Symbol(Arithmetic):
         name = ufunc.__name__
         if name not in BY_UFUNC or method != "__call__" or options:
             self._refuse(f"hands NumPy's {name}")
-        if name not in _OPERATORS and any(isinstance(v, Symbol) and v.numpy and _is_partial(v) for v in operands):
-            self._refuse("may go on from NumPy's infinity, with")
         if name.startswith("logical_"):
             operands = tuple(v != 0 for v in operands)
-        return self._apply(BY_UFUNC[name], *operands, numpy=True)
+        result = self._apply(BY_UFUNC[name], *operands, numpy=True)
+        by_operator = name in _OPERATORS and isinstance(operands[0], np.generic | np.ndarray)
+        if not by_operator and isinstance(result, Symbol) and undefined(result.expression).bounds[1]:
+            self._refuse(f"may go on from an infinity or a NaN in NumPy's {name}, of")
+        return result
 
     def _refuse(self, deed: str) -> NoReturn:
         self.path.require_running()
@@ -221,6 +224,7 @@ class Symbol(Arithmetic):
     @property
     def __array_struct__(self) -> NoReturn:
         """NumPy asks for this as it puts a value into an array, where a truth value becomes one of NumPy's own."""
+        self.path.findings.arrayed = True
         self.numpy |= self.expression.kind == "bool"
         raise AttributeError("__array_struct__")
 
@@ -234,10 +238,6 @@ def _is_reducing() -> bool:
     while is_ours(frame.f_code.co_filename) and frame.f_back:
         frame = frame.f_back
     return frame.f_code.co_name in _REDUCTIONS and frame.f_globals.get("__name__", "").startswith("numpy")
-
-
-def _is_partial(symbol: Symbol) -> bool:
-    return undefined(symbol.expression) is not FALSE
 
 
 class Inverted(Symbol):

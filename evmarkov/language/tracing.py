@@ -1,13 +1,14 @@
 """Turn the parts of an event, in whichever form they were written, into expressions.
 
-A plain function is traced down every branch, and its code is read for what a symbol would not notice. As a second line
-of defence, the formula is compared with the function in some states. A function that cannot be traced becomes a "call"
-node, which is evaluated state by state.
+A plain function is traced down every branch, and its code is read for what a symbol would not notice. Where that leaves
+a doubt, the formula is compared with the function in every state; elsewhere in a few, as a second line of defence. A
+function that cannot be traced becomes a "call" node, which is evaluated state by state.
 """
 
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 import random
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -43,6 +44,7 @@ from evmarkov.language.symbols import Findings, Fork, Path, Raised, Symbol, Untr
 ORDER = "The order is: name, function, condition, rate."
 
 _SAMPLES = 12
+_MOST_COMPARED = 20_000  # states: about a second with pandas
 _ROUNDS = 500  # over the samples, for a function that has a source of random numbers in reach
 _ROUNDS_UNTRACED = 3  # enough to see a counter or a clock
 
@@ -110,7 +112,7 @@ class Scope:
             tree = self._explore(read_as_asked(written.for_tracing()), _as_formula, written.findings)
             traced = self._adopted(_merged(tree))
             _screen(written, [make("floor", traced) if structural else traced])
-            self._compare(traced, read_as_asked(written.for_trial))
+            self._compare(traced, read_as_asked(written.for_trial), self._test_states(written))
         except Untraceable as reason:
             self._require_repeatable(read_as_asked(written.for_trial), _ROUNDS_UNTRACED)
             passed = [] if structural else self._parameters()
@@ -136,7 +138,7 @@ class Scope:
             outcomes = tuple(_cases(tree, TRUE))
             updates = [make("floor", value) for outcome in outcomes for value in outcome.update.values()]
             _screen(written, updates + [part for outcome in outcomes for part in (outcome.case, outcome.probability)])
-            self._compare(_digest(outcomes, weights), digested)
+            self._compare(_digest(outcomes, weights), digested, self._test_states(written))
         except Untraceable as reason:
             self._require_repeatable(digested, _ROUNDS_UNTRACED)
             return self._called_outcomes(self._kept(written), str(reason), written.frozen)
@@ -205,9 +207,22 @@ class Scope:
             column(v) if isinstance(v, Variable) else [self.values[v.name]] * _SAMPLES for v in self.leaves.values()
         ]
 
-    def _sampled(self, function: Function) -> list[float]:
+    def _test_states(self, written: _Written) -> list[list[float]]:
+        """As `_samples`. Where a symbol may have passed for something else, all values of what the function reads."""
+        samples = self._samples()
+        casts = Habit.CASTING in written.habits and written.findings.arrayed
+        if Habit.FOREIGN not in written.habits and not casts:
+            return samples
+        read = [v for v in self._variables() if was_read(v.name, written.read)]
+        if math.prod(v.high - v.low + 1 for v in read) > _MOST_COMPARED:
+            raise Untraceable("it hands the state to a library, and the states are too many to check what that does")
+        rows = list(itertools.product(*(range(v.low, v.high + 1) for v in read)))
+        columns: dict[Expression, Sequence[float]] = dict(zip(read, zip(*rows)))
+        return [own + list(columns.get(leaf, own[:1] * len(rows))) for leaf, own in zip(self.leaves.values(), samples)]
+
+    def _sampled(self, function: Function, states: list[list[float]] | None = None) -> list[float]:
         call = Call(function, tuple(self.leaves.values()), "")
-        return [call(*row) for row in zip(*self._samples())]
+        return [call(*row) for row in zip(*(states or self._samples()))]
 
     def _require_repeatable(self, function: Function, rounds: int) -> None:
         """A draw would be made once, and then be taken for the rule."""
@@ -215,11 +230,11 @@ class Scope:
         if not all(np.array_equal(first, self._sampled(function), equal_nan=True) for _ in range(rounds)):
             raise ModelError(DRAWS)
 
-    def _compare(self, traced: Expression, function: Function) -> None:
+    def _compare(self, traced: Expression, function: Function, states: list[list[float]]) -> None:
         value, missing = evaluate_all(
-            [traced, undefined(traced)], dict(zip(self.leaves.values(), map(np.array, self._samples())))
+            [traced, undefined(traced)], dict(zip(self.leaves.values(), map(np.array, states)))
         )
-        actual = np.array(self._sampled(function) or value, dtype=float)
+        actual = np.array(self._sampled(function, states) or value, dtype=float)
         if not np.all(np.where(missing, ~np.isfinite(actual), np.isclose(value, actual, rtol=1e-9, atol=1e-300))):
             raise Untraceable("it treats a symbol differently from a number")
 
