@@ -15,6 +15,7 @@ from fractions import Fraction
 import numpy as np
 import pandas
 import pytest
+import scipy.sparse
 from numpy.testing import assert_allclose
 from test_formulas import birth_death_mean, uniform
 
@@ -256,6 +257,17 @@ def test_an_object_that_changes_later_is_not_followed():
         ev.solve(untraced)
 
 
+class Defaults:
+    speed = 3
+
+
+def test_a_vectorized_function_made_in_a_loop_is_watched():
+    models = [served_at(lambda s, f=np.vectorize(lambda n: speed + 0 * n): float(s.one) * f(s.n)) for speed in (3, 5)]  # noqa: B008
+    assert_allclose(ev.solve(models[1])["mean_n"], birth_death_mean([1 / 5] * 5), rtol=1e-13, atol=0)
+    with pytest.raises(ev.ModelError, match=r"reads `speed`.*has changed"):
+        ev.solve(models[0])
+
+
 def collecting(speeds):
     found = []
     found.append(speeds[0])
@@ -269,6 +281,9 @@ def collecting(speeds):
         (argparse.Namespace(c=3), lambda c: c.c, lambda c: setattr(c, "c", 5)),
         (pandas.Series({"c": 3.0}), lambda c: c["c"], lambda c: c.update({"c": 5.0})),
         (Machine([3]), lambda c: collecting(c.speed), lambda c: c.speed.insert(0, 5)),
+        (Defaults(), lambda c: c.speed, lambda c: setattr(c, "speed", 5)),
+        (Machine(), lambda c: getattr(c, "SPEED".lower()), lambda c: setattr(c, "speed", 5)),
+        (scipy.sparse.lil_array([[3.0]]), lambda c: c[0, 0], lambda c: c.setdiag(5)),
     ],
 )
 def test_settings_of_any_kind_are_watched(settings, read, change):

@@ -42,6 +42,8 @@ class Subject:
         self.model = model_of(given).copy()
         self.chain = given if isinstance(given, Chain) else compile(given) if _is_vector(initial) else None
         table = self.chain._table if self.chain else lower(self.model)
+        if isinstance(given, Chain):
+            table.require_as_declared()
         if initial is not None:
             start = (
                 _vector_start(self.chain, initial)

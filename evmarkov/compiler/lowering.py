@@ -42,6 +42,7 @@ _FEW_STATES = 30_000  # so many take a fraction of a second, however few of them
 
 def lower(model: Model) -> Table:
     table = _lower(model, {})
+    table.require_as_declared()
     if not table.thresholds or _serves_all_thresholds(table):
         return table
     return _lower(model, {p: table.values[p] for p in table.thresholds})

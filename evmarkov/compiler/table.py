@@ -142,6 +142,14 @@ class Table:
             if part.op == "call"
         }
 
+    def require_as_declared(self) -> None:
+        """Raise if a Python function that is run state by state no longer does what it did."""
+        formulas = [e for move in self.moves for e in (move.guard, move.rate, *move.update.values())]
+        formulas += [*self.measures.values(), *(fault.condition for fault in self.faults)]
+        for part in walk(*(e for e in formulas if "call" in e.uses)):
+            if part.op == "call":
+                part.value.require_as_declared()
+
     def check(self, find: Callable[[Expression], State | None]) -> None:
         """Raise for the first fault for which `find` has a state."""
         for fault, state in self.witnesses(self.faults, find):

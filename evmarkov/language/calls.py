@@ -13,8 +13,10 @@ import numpy as np
 from evmarkov.errors import ModelError, unknown_name
 from evmarkov.language.evaluation import Array, evaluate, explain_undefined, undefined
 from evmarkov.language.expressions import Parameter, Variable, as_expression
-from evmarkov.language.freezing import Frozen
+from evmarkov.language.freezing import Frozen, changed_since
 from evmarkov.language.locations import origin, place
+
+_OTHER_MACHINE = 1e-12  # relative; a worker's libraries may round otherwise than the caller's
 
 
 class State:
@@ -71,6 +73,15 @@ class Call:
     reason: str  # why it was not traced
     withheld: tuple[Parameter, ...] = ()  # passed as formulas, since the state space may not depend on their values
     source: Frozen | None = None
+    declared: dict[tuple[float, ...], float] = attrs.Factory(dict)  # its values in some states, when it was declared
+
+    def require_as_declared(self) -> None:
+        """A net for changes that cannot be watched, such as those within a library's object."""
+        if self.source is not None:
+            self.source.require_unchanged()
+        now = [self(*state) for state in self.declared]
+        if not np.allclose(now, list(self.declared.values()), rtol=_OTHER_MACHINE, atol=0, equal_nan=True):
+            raise changed_since("something")
 
     def everywhere(self, *columns: Array) -> Array:
         """The value in each of some states."""

@@ -19,6 +19,13 @@ from evmarkov.language.screening import Habit, habits, stored_names
 _BLANKS = (0, -1)  # beside None and NaN, what a table of results starts with
 
 
+def changed_since(what: str) -> ModelError:
+    return ModelError(
+        f"A function of the state reads {what} through an object, a class or a module, and that has changed since the "
+        "function was declared. Give each model an object of its own, or use a parameter."
+    )
+
+
 class Frozen:
     """A function as it is now: a copy with its own closure and globals, and with copies of the containers in them.
 
@@ -67,10 +74,7 @@ class Frozen:
         changed = [f"`{binding.name}`" for binding, value in self._watched if not _same(binding.read(), value)]
         changed += [f"a {type(now).__name__}" for now, then in self._contents if not self._keeps(now, then)]
         if changed:
-            raise ModelError(
-                f"A function of the state reads {changed[0]} through an object, a class or a module, and that has "
-                "changed since the function was declared. Give each model an object of its own, or use a parameter."
-            )
+            raise changed_since(changed[0])
 
     def __getstate__(self) -> dict[str, Any]:
         self.require_unchanged()

@@ -114,7 +114,7 @@ class Reach:
             with contextlib.suppress(AttributeError):
                 own = object.__getattribute__(value, "__dict__")
                 self.values[id(own)] = own
-                self._holders.append((own, set(own)))
+                self._holders.append((own, set(own) | _defaults(kind)))
 
     def _visit_class(self, kind: type, *, built: bool) -> None:
         """If the class itself is named, the function may build objects of it."""
@@ -128,15 +128,29 @@ class Reach:
                 self._pending.append((member, True))
         self._holders.append((members, {name for name in members if not _is_special(name)}))
 
+    @property
+    def _builds_names(self) -> bool:
+        return not self._names.isdisjoint(("getattr", "attrgetter", "vars", "__dict__"))
+
     def _follow_attributes(self) -> None:
         for holder, waiting in self._holders:
-            for name in waiting & self._names:
+            for name in set(waiting) if self._builds_names and _is_objects_own(holder) else waiting & self._names:
                 waiting.remove(name)
                 self._bind(Binding(holder, name, behind_object=True))
 
     def _bind(self, binding: Binding) -> None:
         self.bindings.append(binding)
         self._pending.append((binding.read(), binding.behind_object))
+
+
+def _defaults(kind: type) -> set[str]:
+    """The values of a class that an object of it may later be given values of its own for."""
+    members = (member for ancestor in filter(_is_users_class, kind.__mro__) for member in vars(ancestor).items())
+    return {name for name, value in members if not _is_special(name) and not hasattr(type(value), "__get__")}
+
+
+def _is_objects_own(holder: Any) -> bool:
+    return isinstance(holder, dict) and "__name__" not in holder  # not a class's or a module's
 
 
 def _entries(container: Any) -> list[Any]:
@@ -150,6 +164,8 @@ def _wrapped_by(value: Any) -> list[Any]:
         return [value.__self__, value.__func__]
     if isinstance(value, types.BuiltinMethodType):
         return [value.__self__]
+    if isinstance(value, np.vectorize):
+        return [value.pyfunc]
     if isinstance(value, property):
         return [value.fget]
     if isinstance(value, functools.cached_property):

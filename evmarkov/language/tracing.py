@@ -242,7 +242,10 @@ class Scope:
         """The node that runs a function on the values of the variables, and of these parameters."""
         withheld = tuple(p for p in self._parameters() if p not in set(passed))
         leaves: tuple[Variable | Parameter, ...] = (*self._variables(), *passed)
-        return node("call", leaves, Call(function, leaves, reason, withheld, source))
+        call = Call(function, leaves, reason, withheld, source)
+        samples = dict(zip(self.leaves.values(), self._samples()))
+        call.declared.update((state, call(*state)) for state in zip(*(samples[leaf] for leaf in leaves)))
+        return node("call", leaves, call)
 
     def _called_outcomes(self, function: Function, reason: str, source: Frozen) -> tuple[Outcome, ...]:
         """One outcome for each option of the longest `ev.choice` seen in the samples. A longer one is a fault later."""

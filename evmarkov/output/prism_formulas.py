@@ -80,6 +80,8 @@ class Formulas:
             self._doubles.add(node)
         elif OPERATIONS[node.op].takes == "reals" or (node.kind != "bool" and not self._doubles.isdisjoint(node.args)):
             self._doubles.add(node)
+        if node.op == "pow" and parts[0].startswith("(-"):  # Storm would take the sign out of the power
+            parts[0] = f"(1 * {parts[0]})"
         if not OPERATIONS[node.op].folds:
             return template.format(*parts)
         opening, joiner, closing = template.format("\0", "\0").split("\0")
