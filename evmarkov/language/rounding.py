@@ -10,6 +10,7 @@ from evmarkov.language.operations import COMPARISONS, STEPS
 
 _ROUNDING = frozenset({"add", "mul", "div", "pow", "exp", "log", "sqrt"})
 _NEAR = 2.0**-49  # sixteen half-units in the last place: the inputs' own rounding, and that of a few operations
+_FINEST_AS_WRITTEN = 2.0**-20  # a decimal such as 0.1 has far lower bits, and 0.125 has none
 
 
 def rounds(e: Expression) -> bool:
@@ -78,9 +79,14 @@ def inexact_steps(*roots: Expression) -> Iterator[Expression]:
     """The comparisons, floors, // and % of the state or of parameters in which rounding may play a part."""
     for e in walk(*roots):
         if e.op in STEPS and e.op != "lookup" and e.operands == "real" and not e.uses & STATISTICS:
-            divides = e.op in ("floordiv", "mod") and not all(_grain(a) > 2**-20 for a in e.args)  # as in 1 // 0.1
-            if divides or any(map(rounds, walk(*e.args, stop=lambda n: n.kind != "real" or n.op in STEPS))):
+            operands = walk(*e.args, stop=lambda n: n.kind != "real" or n.op in ("floor", "floordiv", "lookup"))
+            if _divides_inexactly(e) or any(rounds(n) or (n.op == "mod" and _divides_inexactly(n)) for n in operands):
                 yield e
+
+
+def _divides_inexactly(e: Expression) -> bool:
+    """Whether it is // or % on numbers that are themselves rounded, as in 1 // 0.1."""
+    return e.op in ("floordiv", "mod") and not all(_grain(a) > _FINEST_AS_WRITTEN for a in e.args)
 
 
 def near_jump(step: Expression) -> Expression:
@@ -113,7 +119,7 @@ def _quotient(step: Expression) -> tuple[Expression, Expression]:
 def _magnitude(root: Expression) -> Expression:
     """The size that the rounding errors of a formula are in proportion to: its value if nothing cancelled."""
     done: dict[Expression, Expression] = {}
-    passing = ("add", "mul", "neg", "abs", "min", "max", "where", "div")
+    passing = ("add", "mul", "neg", "abs", "min", "max", "where", "div", "mod")
     for e in walk(root, stop=lambda n: n.kind != "real" or n.op not in passing):
         if e.kind != "real" or e.op not in passing:
             done[e] = abs(e)
