@@ -1,19 +1,26 @@
 """The public names of the package. `evmarkov` hands them on when the first is asked for."""
 
 import evmarkov.solvers as solvers  # not `from evmarkov import`, which would ask for this file
-from evmarkov.analyses.inspection import Inspection, inspect
-from evmarkov.analyses.passage import Passage, passage
-from evmarkov.analyses.response import response
-from evmarkov.analyses.results import Curve, Estimate, Point, Result
-from evmarkov.analyses.series import Series, series
-from evmarkov.analyses.simulation import Simulation, simulate
-from evmarkov.analyses.stationary import Stationary, solve
-from evmarkov.analyses.sweep import Sweep, sweep
-from evmarkov.analyses.transient import transient
-from evmarkov.compiler.chain import Chain
-from evmarkov.compiler.driver import compile
-from evmarkov.compiler.resources import resources
+from evmarkov.analyses.export.analysis import export
+from evmarkov.analyses.inspection.analysis import inspect
+from evmarkov.analyses.inspection.result import Inspection
+from evmarkov.analyses.passage.analysis import passage
+from evmarkov.analyses.passage.result import Passage
+from evmarkov.analyses.response.analysis import response
+from evmarkov.analyses.series.analysis import series
+from evmarkov.analyses.series.result import Series
+from evmarkov.analyses.shared.chain import Chain, compile
+from evmarkov.analyses.shared.results import Curve, Result
+from evmarkov.analyses.shared.saved import Saved, load_result
+from evmarkov.analyses.simulation.analysis import simulate
+from evmarkov.analyses.simulation.result import Simulation
+from evmarkov.analyses.stationary.analysis import solve
+from evmarkov.analyses.stationary.result import Stationary
+from evmarkov.analyses.sweep.analysis import sweep
+from evmarkov.analyses.sweep.result import Sweep
+from evmarkov.analyses.transient.analysis import transient
 from evmarkov.errors import AccuracyError, EvmarkovError, LimitError, ModelError, UsageError
+from evmarkov.formats.model_files import load
 from evmarkov.language.clocks import (
     arrivals,
     erlang,
@@ -27,11 +34,10 @@ from evmarkov.language.clocks import (
 )
 from evmarkov.language.events import choice
 from evmarkov.language.functions import all, any, exp, floor, log, lookup, maximum, minimum, sqrt, where
-from evmarkov.language.loading import load
 from evmarkov.language.measures import mean, std, throughput, variance
 from evmarkov.language.model import Model
-from evmarkov.output.exports import export
-from evmarkov.output.files import Saved, load_result
+from evmarkov.output.estimates import Estimate, Point
+from evmarkov.runtime.resources import resources
 
 __all__ = [
     "AccuracyError",

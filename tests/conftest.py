@@ -10,4 +10,4 @@ os.environ.setdefault("MPLBACKEND", "agg")
 @pytest.fixture
 def without_solve(monkeypatch):
     """Simulate a small chain as a large one is, with no solve to correct the run."""
-    monkeypatch.setattr("evmarkov.analyses.simulation.solved_values", lambda *args: None)
+    monkeypatch.setattr("evmarkov.analyses.simulation.analysis.solved_values", lambda *args: None)

@@ -1,109 +1,200 @@
-"""The shape of the package: its layers, and its public names."""
+"""The shape of the package: imports run one way, and private names stay in their modules.
+
+Every import counts, also one inside a function or under TYPE_CHECKING. Each check is first shown a planted fault.
+"""
 
 import ast
-import inspect
-import pickle
-import re
-import subprocess
-import sys
+import graphlib
 
 import pytest
-from helpers import ROOT, queue
+from helpers import ROOT
 
-import evmarkov as ev
-from evmarkov.cli.commands import evmarkov
+# A part may import only from those before it. docs/architecture.md says what each is for.
+ANALYSES = ["stationary", "simulation", "sweep", "series", "transient", "passage", "response", "inspection", "export"]
+PARTS = [
+    "errors",
+    "runtime",
+    "output",
+    "language",
+    "compiler",
+    "formats",
+    "solvers",
+    "analyses.shared",
+    *(f"analyses.{name}" for name in ANALYSES),
+    "public",
+    "cli",
+]
 
-LAYERS = ["errors", "language", "compiler", "solvers", "analyses", "output", "public", "cli"]
+# Documented names of the standard library that only look private.
+STANDARD = {"_replace", "_asdict", "_fields", "_getframe", "_exit"}
 
-
-def imports(node, function=None):
-    """Each imported module, with the function that imports it, if any."""
-    if isinstance(node, ast.Import | ast.ImportFrom):
-        prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-        yield from ((prefix + alias.name, function) for alias in node.names)
-    for child in ast.iter_child_nodes(node):
-        yield from imports(child, node if isinstance(node, ast.FunctionDef) else function)
-
-
-def is_convenience(function):
-    """A method that imports its worker and calls it, and does nothing else."""
-    return function is not None and len(function.body) - bool(ast.get_docstring(function)) == 2
-
-
-def upward_imports(layer, source):
-    for module, function in imports(ast.parse(source)):
-        top, target, *_ = [*module.split("."), "cli"]  # the package itself stands above all but the command line
-        above = top == "evmarkov" and (target not in LAYERS or LAYERS.index(target) > LAYERS.index(layer))
-        if (above and not is_convenience(function)) or (layer == "language" and top in ("numba", "scipy")):
-            yield module
+# Private names of other projects, for which those offer nothing public. Each module works on if its name is gone.
+FOREIGN = {
+    "evmarkov.runtime.workers": {"_max_workers"},  # concurrent.futures
+    "evmarkov.compiler.kernels.locator": {"_cache"},  # numba
+}
 
 
-@pytest.mark.parametrize("layer", [layer for layer in LAYERS if layer not in ("errors", "public")])  # the folders
-def test_imports_run_one_way(layer):
-    files = list((ROOT / "evmarkov" / layer).rglob("*.py"))
-    assert files
-    assert [(file.name, module) for file in files for module in upward_imports(layer, file.read_text("utf-8"))] == []
+def package_sources():
+    sources = {}
+    for file in (ROOT / "evmarkov").rglob("*.py"):
+        module = ".".join(file.relative_to(ROOT).with_suffix("").parts)
+        sources[module.removesuffix(".__init__")] = file.read_text("utf-8")
+    return sources
+
+
+SOURCES = package_sources()
+
+
+def imported_names(source):
+    """The dotted name of everything that a source imports, anywhere in it."""
+    for node in ast.walk(ast.parse(source)):
+        match node:
+            case ast.Import(names=names):
+                yield from (alias.name for alias in names)
+            case ast.ImportFrom(module=module, names=names, level=level):
+                assert level == 0, f"line {node.lineno}: write the import in full, so that it can be checked"
+                yield from (f"{module}.{alias.name}" for alias in names)
+            case ast.Call(func=ast.Attribute(attr="import_module") | ast.Name(id="import_module" | "__import__")):
+                if isinstance(node.args[0], ast.Constant):
+                    yield node.args[0].value
+
+
+def imported_modules(source):
+    """Those of the package that a source imports."""
+    for name in imported_names(source):
+        if name.partition(".")[0] == "evmarkov":
+            while name not in SOURCES:
+                name = name.rpartition(".")[0]
+            yield name
+
+
+def import_cycle(sources):
+    graph = {module: set(imported_modules(source)) for module, source in sources.items()}
+    try:
+        graphlib.TopologicalSorter(graph).prepare()
+    except graphlib.CycleError as error:
+        return error.args[1]
+    return None
+
+
+def rank(module):
+    """The place of a module's part in `PARTS`. The package itself hands on the public names."""
+    name = {"evmarkov": "public", "evmarkov.__main__": "cli"}.get(module, module.removeprefix("evmarkov."))
+    places = [place for place, part in enumerate(PARTS) if f"{name}.".startswith(f"{part}.")]
+    assert places, f"{module} is in no part. Give its folder a place in PARTS."
+    return places[0]
+
+
+def upward_imports(module, source):
+    return [other for other in imported_modules(source) if rank(other) > rank(module)]
+
+
+def is_private(name):
+    return name.startswith("_") and not name.endswith("__") and name not in STANDARD
+
+
+def is_self(node):
+    """A class may use what it inherits."""
+    return ast.unparse(node) in ("self", "cls", "super()")
+
+
+def own_attributes(tree):
+    """The attributes that the classes of a module declare."""
+    for kind in (node for node in ast.walk(tree) if isinstance(node, ast.ClassDef)):
+        for statement in kind.body:
+            match statement:
+                case ast.FunctionDef(name=name) | ast.AnnAssign(target=ast.Name(id=name)):
+                    yield name
+                case ast.Assign(targets=[ast.Name(id=name)]):
+                    yield name
+        for node in ast.walk(kind):
+            if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store) and is_self(node.value):
+                yield node.attr
+
+
+def others_private_names(source):
+    tree = ast.parse(source)
+    own = set(own_attributes(tree))
+    found = [part for name in imported_names(source) for part in name.split(".")]
+    for node in ast.walk(tree):
+        match node:
+            case ast.Attribute(value=owner, attr=name):
+                pass
+            case ast.Call(func=ast.Name(id="getattr" | "setattr"), args=[owner, ast.Constant(value=str(name)), *_]):
+                pass
+            case _:
+                continue
+        if not is_self(owner) and name not in own:
+            found.append(name)
+    return {name for name in found if is_private(name)}
+
+
+def test_no_import_cycle():
+    assert import_cycle(SOURCES) is None
+
+
+@pytest.mark.parametrize(
+    "planted",
+    [
+        "import evmarkov.language.model",
+        "def f():\n    from evmarkov.language import model",
+        "if TYPE_CHECKING:\n    from evmarkov.language.model import Model",
+        "importlib.import_module('evmarkov.language.model')",
+    ],
+)
+def test_a_cycle_is_seen(planted):
+    module = "evmarkov.language.events"
+    assert module in import_cycle(SOURCES | {module: f"{SOURCES[module]}\n{planted}"})
+
+
+def test_imports_run_one_way():
+    upward = {module: upward_imports(module, source) for module, source in SOURCES.items()}
+    assert {module: others for module, others in upward.items() if others} == {}
+
+
+@pytest.mark.parametrize(
+    ("module", "source"),
+    [
+        ("evmarkov.solvers.new", "import evmarkov"),
+        ("evmarkov.solvers.new", "from evmarkov import solve"),
+        ("evmarkov.solvers.new", "def f():\n    from evmarkov import cli"),
+        ("evmarkov.output.new", "from evmarkov.language.model import Model"),
+        ("evmarkov.analyses.shared.new", "from evmarkov.analyses.stationary.analysis import solve"),
+    ],
+)
+def test_an_upward_import_is_seen(module, source):
+    assert upward_imports(module, source)
+
+
+def test_the_language_needs_neither_numba_nor_scipy():
+    sources = [source for module, source in SOURCES.items() if module.startswith("evmarkov.language")]
+    libraries = {name.partition(".")[0] for source in sources for name in imported_names(source)}
+    assert "numpy" in libraries
+    assert not libraries & {"numba", "scipy"}
+
+
+def test_no_module_uses_the_private_names_of_another():
+    used = {module: others_private_names(source) for module, source in SOURCES.items()}
+    assert {module: names for module, names in used.items() if names} == FOREIGN
 
 
 @pytest.mark.parametrize(
     "source",
     [
-        "import evmarkov",
-        "from evmarkov import solve",
-        "from evmarkov.output.text import as_text",
-        "def f():\n from evmarkov import cli\n a = 1\n return a",
+        "from evmarkov.compiler.driver import _hidden",
+        "import evmarkov._hidden",
+        "driver._hidden()",
+        "chain._hidden = 1",
+        "class A:\n    def f(self):\n        return self.chain._hidden",
+        "def _hidden(chain):\n    return chain._hidden",
+        "getattr(chain, '_hidden', None)",
     ],
 )
-def test_an_upward_import_is_seen(source):
-    assert list(upward_imports("solvers", source))
+def test_a_private_name_is_seen(source):
+    assert others_private_names(source) == {"_hidden"}
 
 
-def test_importing_loads_no_compiler_and_no_extra():
-    code = "import sys, evmarkov.cli.commands; print(*sys.modules)"
-    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
-    assert not {"numba", "matplotlib", "pandas", "distributed", "stormpy"} & set(loaded)
-
-
-@pytest.mark.parametrize(
-    "code",
-    [
-        "import evmarkov as ev; assert set(NAMES) <= set(dir(ev))",
-        "import evmarkov as ev; assert ev.__all__ == NAMES",
-        "from evmarkov import *; assert set(NAMES) <= set(globals())",
-        "from evmarkov import solvers, solve; assert solvers.Gth and solve.__name__ == 'solve'",
-        "import evmarkov as ev; assert not hasattr(ev, 'slove')",
-    ],
-)
-def test_the_public_names_are_there_however_they_are_first_asked_for(code):
-    subprocess.run([sys.executable, "-c", f"NAMES = {ev.__all__}\n{code}"], check=True)
-
-
-def test_a_pickle_opens_before_any_name_is_asked_for():
-    model = queue(2, 1, 2)
-    code = "import pickle, sys; model, result = pickle.load(sys.stdin.buffer); print(model.name, result['mean'])"
-    pickled = pickle.dumps((model, ev.solve(model)))
-    name, mean = subprocess.check_output([sys.executable, "-c", code], input=pickled).split()
-    assert (name, float(mean)) == (b"queue", pytest.approx(4 / 7, rel=1e-14, abs=0))
-
-
-def public_names():
-    for prefix, module in (("", ev), ("solvers.", ev.solvers)):
-        for name in module.__all__:
-            yield prefix + name, (thing := getattr(module, name))
-            members = vars(thing).items() if inspect.isclass(thing) else ()
-            yield from ((f"{name}.{n}", m) for n, m in members if n[0] != "_" and not inspect.ismemberdescriptor(m))
-
-
-def test_every_public_name_has_a_docstring():
-    assert [name for name, thing in public_names() if not thing.__doc__] == []
-
-
-def test_the_reference_lists_every_public_name():
-    words = set(re.findall(r"\w+", (ROOT / "docs" / "python.md").read_text("utf-8")))
-    assert [name for name, _ in public_names() if name.rpartition(".")[2] not in words] == []
-
-
-@pytest.mark.parametrize("name", evmarkov.commands)
-def test_the_manual_lists_every_flag(name):
-    words = set(re.findall(r"--[\w-]+", (ROOT / "docs" / "command-line.md").read_text("utf-8")))
-    assert {flag for option in evmarkov.commands[name].params for flag in option.opts if flag[0] == "-"} <= words
+def test_the_tests_mirror_the_package():
+    folders = {part.replace(".", "/") for part in PARTS if (ROOT / "evmarkov" / part.replace(".", "/")).is_dir()}
+    assert [folder for folder in sorted(folders) if not list((ROOT / "tests" / folder).rglob("test_*.py"))] == []

@@ -23,7 +23,8 @@ from differential.verdicts import CRASH, RIGHT, WRONG, Answer, Case, judge
 from helpers import ROOT
 from hypothesis import strategies
 
-from evmarkov.analyses import results, stationary
+import evmarkov as ev
+from evmarkov.analyses.stationary import analysis as stationary
 
 # The ready kernels of these take many seconds to compile, and have tests of their own.
 DEAR_PATHS = ("frontal elimination",)
@@ -103,7 +104,7 @@ def test_a_planted_fault_is_caught_and_shrinks(monkeypatch):
         result = solve(model)
         for name, estimate in result.measures.items():
             if estimate.value < 0:
-                result.measures[name] = results.Estimate(estimate.value * (1 + 1e-8), estimate.error)
+                result.measures[name] = ev.Estimate(estimate.value * (1 + 1e-8), estimate.error)
         return result
 
     monkeypatch.setattr("evmarkov.solve", faulty)

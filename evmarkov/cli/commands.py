@@ -9,9 +9,11 @@ import attrs
 import click
 
 import evmarkov.public as ev
-from evmarkov.analyses.results import Result, Tolerance
-from evmarkov.analyses.series import METHODS
-from evmarkov.analyses.sweep import Sweeper, simulated_points
+from evmarkov.analyses.export import analysis as exports
+from evmarkov.analyses.series.result import METHODS
+from evmarkov.analyses.shared.results import Result
+from evmarkov.analyses.shared.tolerance import Tolerance
+from evmarkov.analyses.sweep.analysis import Sweeper, simulated_points
 from evmarkov.cli.notes import note, unused_measures
 from evmarkov.cli.options import (
     NUMBER,
@@ -33,9 +35,9 @@ from evmarkov.cli.options import (
 from evmarkov.cli.progress import progress_bar
 from evmarkov.cli.running import executor_for, interruptible
 from evmarkov.errors import unknown_name
-from evmarkov.language.loading import read_source, shipped_models
+from evmarkov.formats.model_files import read_source, shipped_models
 from evmarkov.language.parsing import parse_values
-from evmarkov.output import exports, files
+from evmarkov.output import files
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
@@ -116,7 +118,7 @@ def series(
     Example:
       evmarkov series models/kitting.py --parameter mu --order 60 --at 0.5,1.5 --measure mean1
     """
-    job.drawing["orders"] = orders
+    job.orders = orders
     expansion = ev.series(job.model, parameter, **options)
     return (
         attrs.evolve(expansion, points=expansion(at, rtol=rtol, atol=atol, method=method).points) if at else expansion
@@ -164,7 +166,7 @@ def sweep(
         raise ev.UsageError("--simulate adds points to a picture. Give --plot too.")
     with executor_for(**workers) as executor:
         result = sweeper.run(executor)
-        job.drawing["overlay"] = () if events is None else simulated_points(sweeper, result, events, executor)
+        job.simulated = () if events is None else simulated_points(sweeper, result, events, executor)
     return result
 
 

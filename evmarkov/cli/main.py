@@ -91,7 +91,7 @@ def _abandon_work() -> NoReturn:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # a second Ctrl-C must not leave workers running
     import multiprocessing
 
-    from evmarkov.compiler.replacing import unfinished
+    from evmarkov.runtime.replacing import unfinished
 
     for worker in multiprocessing.active_children():
         worker.kill()

@@ -14,18 +14,18 @@ from typing import Any
 import attrs
 import click
 
-from evmarkov.analyses.results import Result
+from evmarkov.analyses.shared.results import Result, document_of, draw
 from evmarkov.cli.notes import note, unused_measures
 from evmarkov.cli.progress import progress_bar
 from evmarkov.cli.running import interruptible
-from evmarkov.compiler.resources import blas_within_quota, resources
 from evmarkov.errors import UsageError, unknown_name
-from evmarkov.language.loading import load_with
-from evmarkov.language.model import Model
+from evmarkov.formats.model_files import load_with
+from evmarkov.language.model import Model, record_step
 from evmarkov.language.parsing import parse_expression, parse_value, parse_values, split_assignment
-from evmarkov.output import files, plots
-from evmarkov.output.document import as_document
+from evmarkov.output import files, json_document, plots
+from evmarkov.output.estimates import Point
 from evmarkov.output.text import as_text
+from evmarkov.runtime.resources import blas_within_quota, resources
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
@@ -162,7 +162,7 @@ def with_chosen_measures(model: Model, texts: Sequence[str]) -> Model:
             chosen[name] = parse_expression(formula, model)
         else:
             raise unknown_name("measure", text, known)
-    return model.with_measures(chosen)._remembering(model, lambda m: with_chosen_measures(m, texts)) if texts else model
+    return record_step(model.with_measures(chosen), model, lambda m: with_chosen_measures(m, texts)) if texts else model
 
 
 @attrs.define
@@ -172,7 +172,8 @@ class Job:
     model: Model
     plotting: bool
     chosen: Sequence[str] = ()  # the names of the measures that --measure gave
-    drawing: dict[str, Any] = attrs.Factory(dict)  # options for the picture
+    orders: Sequence[int] | None = None  # the partial sums of a series that the picture shows
+    simulated: Sequence[Point] = ()  # points that the picture shows beside its curves
     so_far: Callable[[], Result] | None = None  # the finished part of the result, for Ctrl-C
 
     def noting_unused_measures(self, result: Result, reason: str, formula: str | None = None) -> Result:
@@ -208,7 +209,7 @@ def analysis(function: Callable[..., Result]) -> Callable[..., Any]:
             deliver(result, as_json, out)
             if plot is not None:
                 with progress_bar():
-                    interruptible(lambda: plots.plot(result, plot, **job.drawing))
+                    interruptible(lambda: draw(result, plot, orders=job.orders, simulated=job.simulated))
         return not result.failed
 
     return stacked(model_options, _run_options)(command)
@@ -222,8 +223,8 @@ def deliver(result: Result, as_json: bool, out: str | None) -> None:
         for text in result.notes:
             note(text)
         if as_json:
-            click.echo(json.dumps(as_document(result), indent=2, allow_nan=False))
+            click.echo(json.dumps(json_document.as_json(document_of(result)), indent=2, allow_nan=False))
         else:
-            click.echo(as_text(result, shutil.get_terminal_size((120, 24)).columns, notes=False))
+            click.echo(as_text(document_of(result), shutil.get_terminal_size((120, 24)).columns, notes=False))
     if result.failed:
         click.echo("Some values could not be had, and are marked as failed.", err=True)

@@ -8,7 +8,7 @@ import threading
 from collections.abc import Iterator
 from typing import Any
 
-from evmarkov.compiler.resources import resources
+from evmarkov.runtime.resources import resources
 
 _DELAY = 0.7  # seconds
 

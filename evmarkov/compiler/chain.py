@@ -1,4 +1,4 @@
-"""A compiled model: its states, and its generator behind one operator interface."""
+"""A compiled model: its table of moves, its states, and its generator behind one operator interface."""
 
 from __future__ import annotations
 
@@ -11,267 +11,197 @@ import numpy as np
 import scipy.sparse
 
 from evmarkov.compiler import graphs
-from evmarkov.compiler.algebra import affine_parts, bind, simplify
+from evmarkov.compiler.algebra import bind, simplify
 from evmarkov.compiler.box_operator import BoxKernels, BoxOperator
 from evmarkov.compiler.kernels.cache import SMALL
-from evmarkov.compiler.lowering import lower
 from evmarkov.compiler.matrices import checked_rates, with_diagonal
 from evmarkov.compiler.moments import Moments
-from evmarkov.compiler.operators import Operator, Side, SparseOperator
-from evmarkov.compiler.resources import count, require_memory
+from evmarkov.compiler.operators import Operator, SparseOperator
 from evmarkov.compiler.states import connectivity
-from evmarkov.compiler.states.layout import Layout, along_the_flow, drift
 from evmarkov.compiler.states.shifts import Shift
 from evmarkov.compiler.states.spaces import Box, Edges, Listed, Space
-from evmarkov.compiler.states.symmetry import lumped, orbit_sizes
+from evmarkov.compiler.states.symmetry import orbit_sizes
 from evmarkov.compiler.table import Table
 from evmarkov.compiler.ties import rounding_notes
-from evmarkov.errors import ModelError, UsageError
+from evmarkov.errors import UsageError
 from evmarkov.language.evaluation import Array
 from evmarkov.language.expressions import FALSE, Expression, Parameter
 from evmarkov.language.model import Model
+from evmarkov.runtime.resources import count, require_memory
 
 
-class Chain:
-    """A Markov chain with generator Q, which in discrete time is P - I. Made by `ev.compile` or `from_generator`.
+@attrs.frozen(eq=False, repr=False, slots=False)
+class CompiledChain:
+    """A Markov chain with generator Q, which in discrete time is P - I. Users see it through the facade `ev.Chain`.
 
-    Solvers see it through `multiply`, `relax`, `diagonal` and `generator`, whichever way it is stored.
+    The four fields never change. All else is computed from them, and what is costly is kept once computed.
     """
 
-    def __init__(
-        self, table: Table, space: Space, model: Model, stored: BoxKernels | SparseOperator | None = None
-    ) -> None:
-        self._table, self._space, self._model, self._stored = table, space, model, stored
+    table: Table
+    """The moves, the values of the parameters, the start and the measures."""
+    space: Space
+    """The states, numbered from 0."""
+    model: Model
+    """What the user declared."""
+    stored: BoxKernels | SparseOperator | None = None
+    """Generated kernels, or a fixed matrix. With None, a sparse matrix is built from the moves when first needed."""
 
-    @classmethod
-    def from_generator(cls, generator: Any, /) -> Chain:
-        """The chain of a square matrix, dense or sparse, whose rows sum to 0. Its one variable is `state`, from 0."""
-        rates = checked_rates(generator)
-        model = Model("generator")
-        state = model.variable("state", 0, rates.shape[0] - 1)
-        table = Table(model.name, (state,), {(0,): 1.0}, (), {}, dict(model.measures))
-        return _of_matrix(table, {state: np.arange(rates.shape[0])}, model, rates)
+    @property
+    def compiled(self) -> CompiledChain:
+        """Itself, so that a solver can be given this or the facade."""
+        return self
 
     @property
     def size(self) -> int:
-        """The number of reachable states."""
-        return self._space.size
+        return self.space.size
 
-    @property
-    def variables(self) -> tuple[str, ...]:
-        """The names of the columns of `states`."""
-        return tuple(v.name for v in self._table.variables)
-
-    @property
-    def states(self) -> Array:
-        """The reachable states, one row each, in the order of the chain's matrices."""
-        require_memory(self.size * (10 * len(self.variables) + 24), f"A list of {count(self.size)} states")
-        states = np.empty((self.size, len(self.variables)), np.int64)
-        for k, column in enumerate(self._space.columns(self._table.variables).values()):
-            states[:, k] = column
-        return states
+    @functools.cached_property
+    def full_size(self) -> int:
+        """The number of states before lumping."""
+        if not self.table.groups:
+            return self.size
+        return int(orbit_sizes(self.space, self.table.groups).sum())
 
     @property
     def storage(self) -> str:
-        """'box' (generated kernels, no matrix) or 'sparse' (a stored matrix)."""
-        return "box" if isinstance(self._stored, BoxKernels) else "sparse"
+        return "box" if isinstance(self.stored, BoxKernels) else "sparse"
 
-    def multiply(self, x: Array, /, *, side: Side = "left") -> Array:
-        """x Q, or with side="right", Q x."""
-        return self._operator.multiply(self._vector(x), _checked_side(side))
+    @property
+    def is_matrix(self) -> bool:
+        """Whether it is a fixed matrix, without events or parameters."""
+        return isinstance(self.stored, SparseOperator)
 
-    def relax(
-        self, x: Array, rhs: Array | None = None, /, *, side: Side = "left", omega: float = 1.0, sweeps: int = 1
-    ) -> None:
-        """Gauss-Seidel sweeps on x Q + rhs = 0 (or Q x + rhs = 0) that overwrite x, with relaxation factor omega."""
-        if self._vector(x) is not x:
-            raise UsageError("relax overwrites x, so x must be a contiguous, writeable NumPy array of floats.")
-        self._operator.relax(x, None if rhs is None else self._vector(rhs), _checked_side(side), omega, sweeps)
+    @property
+    def states(self) -> Array:
+        """One row for each state, and one column for each variable."""
+        variables = self.table.variables
+        require_memory(self.size * (10 * len(variables) + 24), f"A list of {count(self.size)} states")
+        states = np.empty((self.size, len(variables)), np.int64)
+        for k, column in enumerate(self.space.columns(variables).values()):
+            states[:, k] = column
+        return states
 
-    def diagonal(self) -> Array:
-        """The diagonal of Q: minus the rate of leaving each state."""
-        return -self._operator.exit_rates()
+    @functools.cached_property
+    def operator(self) -> Operator:
+        if isinstance(self.stored, BoxKernels):
+            return BoxOperator(self.stored, self.table.values)
+        return self.stored or SparseOperator.of_moves(self.space, self.rates_at({}))
 
     def generator(self) -> scipy.sparse.csr_array:
-        """Q as a sparse matrix. Its rows sum to 0."""
-        return with_diagonal(self._operator.rates())
+        return with_diagonal(self.operator.rates())
 
-    def split(self, parameter: str, /) -> tuple[scipy.sparse.csr_array, scipy.sparse.csr_array]:
-        """(Q0, Q1) with Q = Q0 + parameter * Q1. Raises where a rate is not affine in the parameter."""
-        q0, q1 = (with_diagonal(self._matrix_of(rates)) for rates in self._affine_rates(parameter))
-        return q0, q1
-
-    def triangular_order(self, parameter: str, /) -> Array | None:
-        """A permutation p of the states for which Q0[p][:, p] is upper triangular, or None if there is none."""
-        self._require_events()
-        rates = self._rates_at({self._table.parameter(parameter): 0.0})
-        layout = self._triangular_layout(rates)
-        if layout is None:
-            return graphs.topological_order(self._matrix_of(rates))
-        require_memory(self.size * (16 + 9 * len(layout)), f"An order of {count(self.size)} states")
-        columns = self._space.columns([axis.variable for axis in layout])
-        return np.lexsort([np.zeros(self.size)] + [a.sign * columns[a.variable].astype(int) for a in reversed(layout)])
+    @functools.cached_property
+    def class_labels(self) -> Array | None:
+        """The closed class of each state, or -1 for a transient state. None if the chain is irreducible."""
+        if isinstance(self.space, Box):
+            live = live_shifts(self.space.shifts, self.rates_at({}))
+            if connectivity.is_irreducible(self.table.variables, live):
+                return None
+        if self.size > SMALL and isinstance(self.operator, SparseOperator) and self.operator.seems_irreducible():
+            return None
+        return graphs.class_labels(self.operator.rates())
 
     def closed_classes(self) -> list[Array]:
-        """The sets of states that the chain never leaves at these parameter values, as arrays of their numbers."""
-        if self._labels is None:
+        """The numbers of the states in each closed class."""
+        labels = self.class_labels
+        if labels is None:
             require_memory(8 * self.size, f"A list of {count(self.size)} states")
             return [np.arange(self.size)]
-        order = np.argsort(self._labels, kind="stable")
-        return np.split(order, np.searchsorted(self._labels[order], np.arange(self._labels.max() + 1)))[1:]
+        order = np.argsort(labels, kind="stable")
+        firsts = np.searchsorted(labels[order], np.arange(labels.max() + 1))
+        _transient, *classes = np.split(order, firsts)
+        return classes
 
-    def with_parameters(self, /, **values: Any) -> Chain:
-        """The same states and kernels with other parameter values.
-
-        Where the states were found for the old value of a threshold in a rate, and the new one needs others, they are
-        found again.
-        """
-        self._require_events()
-        model = self._model.with_parameters(**values)
-        changed = {p: model.parameter_values.get(p.name, value) for p, value in self._table.values.items()}
-        table = self._table.with_values(changed)
-        if not table.thresholds:
-            table.check(self._space.find)
-        elif any(table.witnesses(table.dormant + table.faults, self._space.find)):
-            return self._compiled_again(model)
-        return Chain(table, self._space, model, self._stored)
-
-    def _compiled_again(self, model: Model) -> Chain:
-        from evmarkov.compiler.driver import build
-
-        table = lower(model)
-        varying = [p for p, value in table.values.items() if value != self._table.values[p]]
-        table = lumped(table, varying) if self._table.groups else table
-        return build(table, model, "sparse" if self.storage == "sparse" else "auto")
-
-    def embed(self, condition: Any, /) -> Chain:
-        """The chain watched only while the condition holds. Its stationary distribution is the conditional one."""
-        from evmarkov.analyses.embedding import embed
-
-        return embed(self, condition)
-
-    def jump_chain(self) -> Chain:
-        """The discrete-time chain of the states that it visits, one jump a slot."""
-        rates, exits = self._operator.rates(), self._operator.exit_rates()
-        rates.data /= np.repeat(exits, np.diff(rates.indptr))
-        jumps = self._derived(rates, np.arange(self.size))
-        return jumps._with_table(attrs.evolve(jumps._table, start=self._table.start, discrete=True))
-
-    def __repr__(self) -> str:
-        return f"<Chain {self._table.name!r}: {count(self.size)} states, {self.storage} storage>"
-
-    def _start(self) -> dict[int, float]:
-        """The initial distribution, by state number."""
-        start = {state: probability for state, probability in self._table.start.items() if probability > 0}
-        numbers = self._space.locate(np.array(list(start), np.int64).reshape(len(start), -1)).tolist()
+    def initial_distribution(self) -> dict[int, float]:
+        """The probability of each state that it may start in, by the state's number."""
+        start = {state: probability for state, probability in self.table.start.items() if probability > 0}
+        states = list(start)
+        numbers = self.space.locate(np.array(states, np.int64).reshape(len(states), -1)).tolist()
         if -1 in numbers:
             raise UsageError(
-                f"The start {self._table.describe(list(start)[numbers.index(-1)])} is not among this chain's states. "
+                f"The start {self.table.describe(states[numbers.index(-1)])} is not among this chain's states. "
                 "Pass the model instead of the compiled chain, so that the states are found from there."
             )
         return dict(zip(numbers, start.values()))
 
-    def _notes(self) -> tuple[str, ...]:
+    def notes(self) -> tuple[str, ...]:
         """What a reader of any result on this chain should know."""
-        return rounding_notes(self._table, self._space.find)
+        return rounding_notes(self.table, self.space.find)
 
-    def _with_table(self, table: Table) -> Chain:
-        """The same states and moves, under a table that differs in something else."""
-        return Chain(table, self._space, self._model, self._stored)
-
-    @property
-    def _is_matrix(self) -> bool:
-        return isinstance(self._stored, SparseOperator)
-
-    @functools.cached_property
-    def _full_size(self) -> int:
-        """The number of states before lumping."""
-        return int(orbit_sizes(self._space, self._table.groups).sum()) if self._table.groups else self.size
-
-    def _require_events(self) -> None:
-        if self._is_matrix:
+    def require_events(self) -> None:
+        if self.is_matrix:
             raise UsageError("This chain is a fixed matrix, without events or parameters. Start from the model.")
 
-    def _vector(self, x: Array) -> Array:
-        """Kernels check no bounds, so nothing else may reach them."""
-        vector = np.require(x, float, ["C", "W", "A"])
-        if vector.shape != (self.size,):
-            raise UsageError(f"The chain has {self.size:,} states, but the vector has shape {vector.shape}.")
-        return vector
+    def rates_at(self, changes: Mapping[Parameter, float]) -> list[Expression]:
+        """The rate of each move as a function of the state alone, with some parameters at other values."""
+        values = {**self.table.values, **changes}
+        return [bind(move.rate, values) for move in self.table.moves]
 
-    @functools.cached_property
-    def _operator(self) -> Operator:
-        if isinstance(self._stored, BoxKernels):
-            return BoxOperator(self._stored, self._table.values)
-        return self._stored or SparseOperator.of_moves(self._space, self._rates_at({}))
-
-    def _operator_of(self, rates: Sequence[Expression]) -> Operator:
+    def operator_of(self, rates: Sequence[Expression]) -> Operator:
         """An operator on the same states, in which the moves have other rates."""
-        if isinstance(self._stored, BoxKernels):
-            return BoxOperator(BoxKernels(self._stored.box, rates, self._stored.parameters), self._table.values)
-        return SparseOperator.of_moves(self._space, [bind(rate, self._table.values) for rate in rates])
+        if isinstance(self.stored, BoxKernels):
+            return BoxOperator(BoxKernels(self.stored.box, rates, self.stored.parameters), self.table.values)
+        return self._sparse_operator_of(rates)
 
-    def _matrix_of(self, rates: Sequence[Expression]) -> scipy.sparse.csr_array:
-        return SparseOperator.of_moves(self._space, [bind(rate, self._table.values) for rate in rates]).rates()
+    def matrix_of(self, rates: Sequence[Expression]) -> scipy.sparse.csr_array:
+        """The off-diagonal part of `operator_of(rates)`."""
+        return self._sparse_operator_of(rates).rates()
 
-    def _rates_at(self, changes: Mapping[Parameter, float]) -> list[Expression]:
-        return [bind(move.rate, {**self._table.values, **changes}) for move in self._table.moves]
+    def moments(self, functions: Sequence[Expression], values: Mapping[Parameter, float]) -> Moments:
+        """What sums a vector against each of these functions of the state."""
+        return Moments(self.space, functions, values, generated=self.storage == "box")
 
-    def _affine_rates(self, parameter: str) -> tuple[list[Expression], list[Expression]]:
-        self._require_events()
-        parts = []
-        for move in self._table.moves:
-            found = affine_parts(move.rate, self._table.parameter(parameter))
-            if found is None:
-                raise ModelError(
-                    f"event {move.event!r}: its rate `{move.rate}` is not of the form a + b * {parameter}, so Q does "
-                    f"not split into Q0 + {parameter} * Q1. Make the rate itself the parameter."
-                )
-            parts.append(found)
-        self._table.parameter(parameter)
-        return [a for a, _ in parts], [b for _, b in parts]
+    def with_table(self, table: Table) -> CompiledChain:
+        """The same states and moves, under a table that differs in something else."""
+        return CompiledChain(table, self.space, self.model, self.stored)
 
-    def _moments(self, functions: Sequence[Expression], values: Mapping[Parameter, float]) -> Moments:
-        return Moments(self._space, functions, values, generated=self.storage == "box")
+    def derived(self, rates: scipy.sparse.csr_array, rows: Array) -> CompiledChain:
+        """A fixed matrix with these rates, whose states take their variables' values from these rows of this chain."""
+        table = attrs.evolve(
+            self.table,
+            start={self.space.state(rows[0]): 1.0},
+            start_formulas={},
+            moves=(),
+            faults=(),
+            frequencies={event: self.table.frequency(event) for event in self.table.events},
+        )
+        return _of_matrix(table, self.space.columns(table.variables, rows), self.model, rates)
 
-    def _triangular_layout(self, rates: Sequence[Expression]) -> Layout | None:
-        """An order of the variables in which every move that has one of these rates goes forward."""
-        drifts = [drift(move) for move, rate in zip(self._table.moves, rates) if rate.bounds != (0, 0)]
-        layout, backwards = along_the_flow(self._table.variables, drifts)
-        return None if backwards else layout
-
-    @functools.cached_property
-    def _labels(self) -> Array | None:
-        """The closed class of each state, or -1. None if the chain is irreducible."""
-        if isinstance(self._space, Box):
-            live = live_shifts(self._space.shifts, self._rates_at({}))
-            if connectivity.is_irreducible(self._table.variables, live):
-                return None
-        if self.size > SMALL and isinstance(self._operator, SparseOperator) and self._operator.seems_irreducible():
-            return None
-        return graphs.class_labels(self._operator.rates())
-
-    def _derived(self, rates: scipy.sparse.csr_array, rows: Array) -> Chain:
-        """A chain with these rates, whose states take their variables' values from these rows of this one."""
-        table = self._table
-        frequencies = {event: table.frequency(event) for event in table.events}
-        start = {self._space.state(rows[0]): 1.0}
-        table = attrs.evolve(table, start=start, start_formulas={}, moves=(), faults=(), frequencies=frequencies)
-        return _of_matrix(table, self._space.columns(table.variables, rows), self._model, rates)
+    def _sparse_operator_of(self, rates: Sequence[Expression]) -> SparseOperator:
+        return SparseOperator.of_moves(self.space, [bind(rate, self.table.values) for rate in rates])
 
 
 def live_shifts(shifts: Sequence[Shift], rates: Sequence[Expression]) -> list[Shift]:
     """The shifts, each only where its rate is positive."""
-    narrowed = (attrs.evolve(s, rest=s.rest & simplify(rates[s.move] > 0, s.region)) for s in shifts)
-    return [shift for shift in narrowed if shift.rest is not FALSE]
+    live = []
+    for shift in shifts:
+        rest = shift.rest & simplify(rates[shift.move] > 0, shift.region)
+        if rest is not FALSE:
+            live.append(attrs.evolve(shift, rest=rest))
+    return live
 
 
-def _of_matrix(table: Table, columns: Mapping[Any, Array], model: Model, rates: scipy.sparse.csr_array) -> Chain:
+def of_generator(generator: Any) -> CompiledChain:
+    """The chain of a user's matrix. Its one variable is `state`, from 0."""
+    rates = checked_rates(generator)
+    size = rates.shape[0]
+    model = Model("generator")
+    state = model.variable("state", 0, size - 1)
+    table = Table(model.name, (state,), {(0,): 1.0}, (), {}, dict(model.measures))
+    return _of_matrix(table, {state: np.arange(size)}, model, rates)
+
+
+def jump_chain(chain: CompiledChain) -> CompiledChain:
+    """The discrete-time chain of the states that a chain visits."""
+    rates = chain.operator.rates()
+    rates.data /= np.repeat(chain.operator.exit_rates(), np.diff(rates.indptr))
+    jumps = chain.derived(rates, np.arange(chain.size))
+    return jumps.with_table(attrs.evolve(jumps.table, start=chain.table.start, discrete=True))
+
+
+def _of_matrix(
+    table: Table, columns: Mapping[Any, Array], model: Model, rates: scipy.sparse.csr_array
+) -> CompiledChain:
     edges = Edges(rates.indptr, rates.indices, np.zeros(0, np.int8))
-    return Chain(table, Listed(columns, rates.shape[0], edges), model, SparseOperator.of_matrix(rates))
-
-
-def _checked_side(side: Side) -> Side:
-    if side not in ("left", "right"):
-        raise UsageError(f"side is {side!r}, but must be 'left' or 'right'.")
-    return side
+    space = Listed(columns, rates.shape[0], edges)
+    return CompiledChain(table, space, model, SparseOperator.of_matrix(rates))

@@ -2,25 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 from evmarkov.compiler.box_operator import BoxKernels
-from evmarkov.compiler.chain import Chain
+from evmarkov.compiler.chain import CompiledChain
 from evmarkov.compiler.kernels.cache import SMALL
 from evmarkov.compiler.kernels.emitter import compiles_quickly
 from evmarkov.compiler.logic import never
 from evmarkov.compiler.lowering import lower
-from evmarkov.compiler.resources import count, require_memory
 from evmarkov.compiler.states import connectivity
 from evmarkov.compiler.states.layout import Layout, declared, volume
 from evmarkov.compiler.states.search import search
 from evmarkov.compiler.states.shifts import Shift, as_shifts
 from evmarkov.compiler.states.spaces import Box, Space
+from evmarkov.compiler.states.symmetry import lumped
 from evmarkov.compiler.table import Table
 from evmarkov.compiler.variants import truncated
 from evmarkov.errors import UsageError, unknown_name
 from evmarkov.language.expressions import Expression
 from evmarkov.language.model import Model
+from evmarkov.runtime.resources import count, require_memory
 
 STORAGES = ("auto", "box", "sparse")
 
@@ -29,18 +31,33 @@ _MOST_SHIFTS = 64  # beyond this, compiling takes longer than it saves
 _SHORT_ROW = 4
 
 
-def compile(model: Model, /, *, storage: str = "auto") -> Chain:
-    """Check a model and find its reachable states.
-
-    `storage` is "box" (generated kernels and no matrix, for a model that reaches every combination of its variables'
-    values), "sparse" (a stored matrix), or "auto", which takes the box where it is possible and pays.
-    """
-    if not isinstance(model, Model):
-        raise UsageError(f"Expected a Model, but got {model!r}. For a file, call ev.load(path) first.")
+def compile_model(model: Model, storage: str = "auto") -> CompiledChain:
+    """The chain of all of a model's reachable states, never lumped."""
     return build(lower(model), model.copy(), storage)
 
 
-def build(table: Table, model: Model, storage: str = "auto") -> Chain:
+def with_parameters(chain: CompiledChain, values: Mapping[str, Any]) -> CompiledChain:
+    """The same states and kernels with other parameter values, unless a threshold now needs other states."""
+    chain.require_events()
+    model = chain.model.with_parameters(**values)
+    changed = {p: model.parameter_values.get(p.name, value) for p, value in chain.table.values.items()}
+    table = chain.table.with_values(changed)
+    if not table.thresholds:
+        table.check(chain.space.find)
+    elif any(table.witnesses(table.dormant + table.faults, chain.space.find)):
+        return _compiled_again(chain, model)
+    return CompiledChain(table, chain.space, model, chain.stored)
+
+
+def _compiled_again(chain: CompiledChain, model: Model) -> CompiledChain:
+    table = lower(model)
+    if chain.table.groups:
+        varying = [p for p, value in table.values.items() if value != chain.table.values[p]]
+        table = lumped(table, varying)
+    return build(table, model, "sparse" if chain.storage == "sparse" else "auto")
+
+
+def build(table: Table, model: Model, storage: str = "auto") -> CompiledChain:
     if storage not in STORAGES:
         raise unknown_name("storage", storage, STORAGES)
     for v in table.unbounded:
@@ -55,9 +72,9 @@ def build(table: Table, model: Model, storage: str = "auto") -> Chain:
     if storage == "box" and obstacle:
         raise UsageError(f"Box storage is not possible here: {obstacle}. Use storage='auto'.")
     if shifts is None or obstacle or storage == "sparse" or (storage == "auto" and not _pays(space)):
-        return Chain(table, space, model)
+        return CompiledChain(table, space, model)
     box = Box(table.variables, _sweep_layout(table, shifts), shifts)
-    return Chain(table, box, model, BoxKernels(box, [move.rate for move in table.moves], list(table.values)))
+    return CompiledChain(table, box, model, BoxKernels(box, [move.rate for move in table.moves], list(table.values)))
 
 
 def _shifts(table: Table) -> Sequence[Shift] | None:

@@ -12,10 +12,10 @@ import scipy.sparse
 from evmarkov.compiler.kernels import sparse_kernels
 from evmarkov.compiler.kernels.cache import SMALL, compiled
 from evmarkov.compiler.kernels.parallel import PIPELINE, Span, pipelined, shared, spans
-from evmarkov.compiler.resources import count, require_memory
 from evmarkov.compiler.states.spaces import Edges, Space
 from evmarkov.language.evaluation import Array, evaluate
 from evmarkov.language.expressions import Expression
+from evmarkov.runtime.resources import count, require_memory
 
 Side = Literal["left", "right"]
 

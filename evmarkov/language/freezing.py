@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from evmarkov.errors import ModelError
-from evmarkov.language.locations import is_users
 from evmarkov.language.reach import Reach, global_names
 from evmarkov.language.screening import Habit, habits, stored_names
+from evmarkov.runtime.user_code import is_users
 
 _BLANKS = (0, -1)  # beside None and NaN, what a table of results starts with
 

@@ -6,8 +6,9 @@ import operator
 import types
 from typing import Any
 
-from evmarkov.language.reach import Reach, is_cache
+from evmarkov.language.reach import Reach
 from evmarkov.language.symbols import Symbol
+from evmarkov.runtime.user_code import is_cache
 
 
 class Leftovers:

@@ -24,8 +24,10 @@ from evmarkov.language.expressions import (
     plain_number,
     walk,
 )
-from evmarkov.language.locations import caller
 from evmarkov.language.tracing import ORDER, Scope
+from evmarkov.output.html import as_html
+from evmarkov.output.records import Definition, EventRow, VariableRow
+from evmarkov.runtime.user_code import caller
 
 _LARGEST_BOUND = 2**53
 
@@ -107,7 +109,7 @@ class Model:
         """
         with _declaring("event", name):
             self._claim(name, self._events)
-            scope = self._scope()
+            scope = scope_of(self)
             outcomes = scope.outcomes(function)
             if isinstance(rate, Process):
                 raise ModelError(f"{rate} is not a rate. Write ev.service({rate}) or ev.arrivals({rate}).")
@@ -123,7 +125,7 @@ class Model:
         """Declare a result: an expression (its mean), or arithmetic on `ev.mean`, `ev.throughput` and the like."""
         with _declaring("measure", name):
             self._claim(name, self._measures)
-            self._measures[name] = self._as_measure(definition)
+            self._measures[name] = measure_of(self, definition)
         return self._measures[name]
 
     def with_parameters(self, /, **values: Any) -> Model:
@@ -138,7 +140,7 @@ class Model:
             if len(given) != len(members):
                 raise UsageError(f"{name} has {len(members)} members but got {len(given)} values. Give 1 or that many.")
             changed._values.update((member, _real(member, value)) for member, value in zip(members, given))
-        return changed._remembering(self, lambda model: model.with_parameters(**values))
+        return record_step(changed, self, lambda model: model.with_parameters(**values))
 
     def with_measures(self, measures: Iterable[str] | Mapping[str, Any], /) -> Model:
         """A copy with only these measures: a list of names that it has, or a dict of names and definitions."""
@@ -150,7 +152,7 @@ class Model:
                 raise unknown_name("measure", name, known)
             changed.measure(name, (measures if isinstance(measures, Mapping) else known)[name])
         return (
-            changed if isinstance(measures, Mapping) else changed._remembering(self, lambda m: m.with_measures(names))
+            changed if isinstance(measures, Mapping) else record_step(changed, self, lambda m: m.with_measures(names))
         )
 
     def copy(self) -> Model:
@@ -187,7 +189,7 @@ class Model:
 
     def __getitem__(self, name: str) -> Any:
         """The variable, parameter or event of that name."""
-        known = {**self._events, **self._scope().leaves}
+        known = {**self._events, **scope_of(self).leaves}
         if name not in known:
             raise unknown_name("variable, parameter or event", name, [*self._variables, *self._values, *self._events])
         return known[name]
@@ -199,38 +201,76 @@ class Model:
         return f"<Model {self.name!r}, variables: {len(self._variables)}, events: {len(self._events)}>"
 
     def _repr_html_(self) -> str:
-        from evmarkov.output.html import as_html
-
-        return as_html(self)
+        return as_html(definition_of(self))
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_recipe": None}  # another process may not have the file
-
-    def _remembering(self, source: Model, step: Callable[[Model], Model]) -> Model:
-        """Record that this model is `step(source)`, so that the step can be repeated on other builds."""
-        recipe = source._recipe
-        self._recipe = None if recipe is None else lambda arguments: step(recipe(arguments))
-        return self
-
-    def _rebuilt(self, arguments: Mapping[str, Any]) -> Model:
-        return self._recipe(arguments) if arguments and self._recipe else self
-
-    def _scope(self) -> Scope:
-        parameters = {name: node("param", value=name) for name in self._values}
-        return Scope({**self._variables, **parameters}, dict(self._values))
-
-    def _as_measure(self, definition: Any) -> Expression:
-        measure = measures.as_measure(definition, self._scope())
-        for part in walk(measure):
-            if part.op == "throughput" and part.value not in self._events:
-                raise unknown_name("event", part.value, self._events)
-        return measure
 
     def _claim(self, name: str, *taken: Mapping[str, Any]) -> None:
         _checked_name(name, "name")
         if any(name in names for names in taken):
             raise ModelError("that name is taken. Choose another.")
         self._recipe = None
+
+
+# What the rest of the package needs of a model. These are no methods, since every method is a promise to users.
+
+
+def scope_of(model: Model) -> Scope:
+    """The names that a formula or a function of this model may use."""
+    parameters = {name: node("param", value=name) for name in model._values}
+    return Scope({**model._variables, **parameters}, dict(model._values))
+
+
+def measure_of(model: Model, definition: Any) -> Expression:
+    """Anything that `Model.measure` accepts, as a checked expression."""
+    measure = measures.as_measure(definition, scope_of(model))
+    for part in walk(measure):
+        if part.op == "throughput" and part.value not in model._events:
+            raise unknown_name("event", part.value, model._events)
+    return measure
+
+
+def parameter_families(model: Model) -> tuple[str, ...]:
+    """The names given to `Model.parameters`, each of which stands for several parameters."""
+    return tuple(model._families)
+
+
+def build_arguments(model: Model) -> tuple[str, ...]:
+    """The names of the arguments of the `build` that made the model, if it came from a file."""
+    return model._arguments
+
+
+def record_build(model: Model, arguments: Iterable[str], recipe: Callable[[Mapping[str, Any]], Model]) -> None:
+    """Record that `recipe` makes this model again, with other values for these arguments of its `build`."""
+    model._arguments = tuple(arguments)
+    model._recipe = recipe
+
+
+def record_step(model: Model, source: Model, step: Callable[[Model], Model]) -> Model:
+    """Record that this model is `step(source)`, so that the step can be repeated on other builds."""
+    recipe = source._recipe
+    model._recipe = None if recipe is None else lambda arguments: step(recipe(arguments))
+    return model
+
+
+def can_rebuild(model: Model) -> bool:
+    return model._recipe is not None
+
+
+def rebuilt(model: Model, arguments: Mapping[str, Any]) -> Model:
+    """The model from other arguments of its `build`."""
+    return model._recipe(arguments) if arguments and model._recipe else model
+
+
+def definition_of(model: Model) -> Definition:
+    """What the model declares, as plain text and numbers to show."""
+    variables = [VariableRow(v.name, v.low, v.high, v.initial) for v in model.state_variables]
+    events = [
+        EventRow(event.name, [str(outcome) for outcome in event.outcomes], str(event.condition), str(event.rate))
+        for event in model.events.values()
+    ]
+    return Definition(model.name, variables, dict(model.parameter_values), events)
 
 
 @contextlib.contextmanager

@@ -16,7 +16,7 @@ import numpy as np
 from evmarkov.errors import EvmarkovError, LimitError, UsageError, unknown_name
 from evmarkov.language import functions, measures
 from evmarkov.language.expressions import Expression, apply, as_expression, plain_number, total
-from evmarkov.language.model import Model
+from evmarkov.language.model import Model, scope_of
 
 MAX_POINTS = 1_000_000
 
@@ -39,7 +39,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
 
 def parse_expression(text: str, model: Model) -> Expression:
     """An expression as in a model file, without `ev.`; `and`, `or` and `not` work too. `m["odd name"]` is a name."""
-    parsed = _parse(text, {**model.measures, **model.events, **model._scope().leaves})
+    parsed = _parse(text, {**model.measures, **model.events, **scope_of(model).leaves})
     if not isinstance(parsed, Expression):
         raise UsageError(f"{text!r} is not a formula. For how often an event fires, write throughput(name).")
     return parsed

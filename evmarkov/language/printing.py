@@ -2,27 +2,37 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from collections.abc import Iterable, Sequence
+from typing import Any, Protocol
 
 from evmarkov.language.operations import OPERATIONS
-
-if TYPE_CHECKING:
-    from evmarkov.language.expressions import Expression
 
 _LONGEST = 2000  # characters; a formula that shares its parts can be exponentially long in print
 _FUNCTION = 9  # the strength of what needs no brackets
 
 
-def _strength(node: Expression) -> int:
+class Node(Protocol):
+    """What printing reads of an `Expression`, which prints itself through this module."""
+
+    @property
+    def op(self) -> str: ...
+
+    @property
+    def args(self) -> Sequence[Node]: ...
+
+    @property
+    def value(self) -> Any: ...
+
+
+def _strength(node: Node) -> int:
     if node.op == "const" and node.value < 0:
         return OPERATIONS["neg"].strength
     return OPERATIONS[node.op].strength if node.op in OPERATIONS else _FUNCTION
 
 
-def show(nodes: Iterable[Expression]) -> str:
+def show(nodes: Iterable[Node]) -> str:
     """The text of the last of `nodes`, which come arguments first."""
-    texts: dict[Expression, str] = {}
+    texts: dict[Node, str] = {}
     text = ""
     for node in nodes:
         text = _text(node, texts)
@@ -30,11 +40,11 @@ def show(nodes: Iterable[Expression]) -> str:
     return text
 
 
-def _text(node: Expression, texts: dict[Expression, str]) -> str:
+def _text(node: Node, texts: dict[Node, str]) -> str:
     op, args, strength = node.op, node.args, _strength(node)
     name = OPERATIONS[op].text if op in OPERATIONS else op
 
-    def operand(arg: Expression, above: int = strength) -> str:
+    def operand(arg: Node, above: int = strength) -> str:
         return texts[arg] if _strength(arg) > above else f"({texts[arg]})"
 
     if op in ("const", "param", "call"):

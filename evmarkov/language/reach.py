@@ -13,7 +13,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from evmarkov.language.locations import is_users
+from evmarkov.runtime.user_code import is_cache, is_users
 
 UNBOUND = object()
 COPIED = (list, tuple, set, dict, np.ndarray)  # with a function; their subclasses count as objects
@@ -171,11 +171,6 @@ def _wrapped_by(value: Any) -> list[Any]:
     if isinstance(value, functools.cached_property):
         return [value.func]
     return [value.__wrapped__] if isinstance(value, staticmethod | classmethod) or is_cache(value) else []
-
-
-def is_cache(value: Any) -> bool:
-    """Whether it is a function under `functools.cache` or `lru_cache`."""
-    return type(value).__name__ == "_lru_cache_wrapper"
 
 
 def _is_special(name: object) -> bool:

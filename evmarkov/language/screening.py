@@ -17,7 +17,8 @@ from typing import Any
 import numpy as np
 
 from evmarkov.errors import ModelError
-from evmarkov.language.reach import Reach, is_cache, is_users_module
+from evmarkov.language.reach import Reach, is_users_module
+from evmarkov.runtime.user_code import is_cache
 
 DRAWS = (
     "the function gives different results in the same state. It may not draw random numbers: list the "

@@ -26,8 +26,8 @@ from evmarkov.language.expressions import (
     is_rounded_whole,
     plain_number,
 )
-from evmarkov.language.locations import is_ours
 from evmarkov.language.operations import BY_UFUNC, COMPARISONS
+from evmarkov.runtime.user_code import is_ours
 
 MAX_BRANCHES = 4096
 _MAX_FORKS = 250  # on one path: a loop on the state would never end

@@ -1,1 +1,1 @@
-"""Output: from a result or a model to text, files and pictures."""
+"""Text, HTML, pictures and files, from plain records. Nothing here knows a model or a result."""

@@ -6,15 +6,10 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
-from evmarkov.analyses.inspection import Inspection, Splitting
-from evmarkov.analyses.results import Estimate, Result
-from evmarkov.analyses.series import Series
-from evmarkov.analyses.simulation import Simulation
-from evmarkov.analyses.stationary import Stationary
-from evmarkov.analyses.sweep import Sweep
-from evmarkov.compiler.resources import count
-from evmarkov.language.model import Model
 from evmarkov.output.digits import error_text, setting_text, supported
+from evmarkov.output.estimates import Estimate
+from evmarkov.output.records import Definition, Document, PowerSeries, Splitting, Structure
+from evmarkov.runtime.resources import count
 
 _MOST_REASONS = 6
 
@@ -30,33 +25,39 @@ class Grid(NamedTuple):
 Block = str | Grid
 
 
-def blocks(subject: Result | Model) -> Iterator[Block]:
-    if isinstance(subject, Model):
-        yield subject.name
-        yield from _definition(subject)
+def blocks(shown: Document | Definition) -> Iterator[Block]:
+    if isinstance(shown, Definition):
+        yield shown.name
+        yield from _definition(shown)
         return
-    yield _heading(subject)
-    if isinstance(subject, Inspection):
-        yield from _inspection(subject)
-    if isinstance(subject, Series):
-        yield from _series(subject)
-    if subject.measures:
-        yield _measures(subject.measures)
-    if isinstance(subject, Stationary) and subject.sensitivities:
-        slopes = subject.sensitivities
+    yield _heading(shown)
+    if shown.structure is not None:
+        yield from _inspection(shown.structure)
+    if shown.series is not None:
+        yield from _series(shown.series)
+    if shown.measures:
+        yield _measures(shown.measures)
+    if shown.sensitivities:
+        slopes = shown.sensitivities
         header = ["derivative", *(f"in {parameter}" for parameter in next(iter(slopes.values())))]
         yield Grid(header, [[name, *map(_value, row.values())] for name, row in slopes.items()])
-    if subject.points:
-        yield from _points(subject)
+    if shown.points:
+        yield from _points(shown)
 
 
-def _heading(result: Result) -> str:
-    parts = [] if result.size is None else [f"{count(result.size)} state{'s' * (result.size != 1)}"]
-    parts += [] if result.lumped_size is None else [f"lumped to {result.lumped_size:,}"]
-    parts += [f"{result.events:,} events", f"seed {result.seed}"] if isinstance(result, Simulation) else []
-    parts += [f"{result.solves} of {len(result.points):,} points solved"] if isinstance(result, Sweep) else []
-    parts += [] if isinstance(result, Inspection) else [result.solver, f"{sum(result.seconds.values()):.2g} s"]
-    return f"{result.model}: {', '.join(parts)}"
+def _heading(document: Document) -> str:
+    parts = []
+    if document.states is not None:
+        parts.append("1 state" if document.states == 1 else f"{count(document.states)} states")
+    if document.lumped_states is not None:
+        parts.append(f"lumped to {document.lumped_states:,}")
+    if document.sample is not None:
+        parts += [f"{document.sample.events:,} events", f"seed {document.sample.seed}"]
+    if document.solves is not None:
+        parts.append(f"{document.solves} of {len(document.points):,} points solved")
+    if document.structure is None:
+        parts += [document.solver, f"{sum(document.seconds.values()):.2g} s"]
+    return f"{document.model}: {', '.join(parts)}"
 
 
 def _value(estimate: Estimate) -> str:
@@ -72,7 +73,7 @@ def _measures(measures: Mapping[str, Estimate]) -> Grid:
     return Grid(["measure", "value", label], rows)
 
 
-def _points(result: Result) -> Iterator[Block]:
+def _points(result: Document) -> Iterator[Block]:
     settings = list(result.points[0].at)
     names = list(dict.fromkeys(name for point in result.points for name in point.measures))
     rows = [
@@ -98,37 +99,37 @@ def _points(result: Result) -> Iterator[Block]:
         yield "\n".join(reasons[:_MOST_REASONS] + more)
 
 
-def _series(series: Series) -> Iterator[Block]:
+def _series(series: PowerSeries) -> Iterator[Block]:
     how = "estimated from the coefficients" if series.radius_method == "coefficients" else "from the spectrum"
     radius = f"{series.radius:.{2 if series.radius_method == 'coefficients' else 7}g} ({how})"
     bound = "" if series.radius_bound is None else f", lower bound {series.radius_bound:.7g}"
     shape = "; Q0 is triangular" * series.triangular
     radius = "unknown" if math.isnan(series.radius) else radius
     yield f"Series in {series.parameter} at {series.center:g}{shape}. Radius {radius}{bound}."
-    names = [name for name in series if name not in series.reasons]
-    columns = [list(map(supported, series[name], series.error(name))) for name in names]
+    names = list(series.coefficients)
+    columns = [list(map(supported, series.coefficients[name], series.errors[name])) for name in names]
     if names:
         yield Grid(["order", *names], [[str(n), *row] for n, row in enumerate(zip(*columns))])
     if series.reasons:
         yield "\n".join(f"{name} has no power series here: {reason}." for name, reason in series.reasons.items())
 
 
-def _definition(model: Model) -> Iterator[Block]:
+def _definition(model: Definition) -> Iterator[Block]:
     yield Grid(
         ["variable", "range", "initial"],
-        [[v.name, f"{v.low}..{v.high}", str(v.initial)] for v in model.state_variables],
+        [[v.name, f"{v.low}..{v.high}", str(v.initial)] for v in model.variables],
     )
-    if model.parameter_values:
-        yield Grid(["parameter", "value"], [[name, setting_text(v)] for name, v in model.parameter_values.items()])
+    if model.parameters:
+        yield Grid(["parameter", "value"], [[name, setting_text(v)] for name, v in model.parameters.items()])
     rows = [
-        [event.name, str(outcome), str(event.condition), str(event.rate)] if k == 0 else ["", str(outcome), "", ""]
-        for event in model.events.values()
+        [event.name, outcome, event.condition, event.rate] if k == 0 else ["", outcome, "", ""]
+        for event in model.events
         for k, outcome in enumerate(event.outcomes)
     ]
     yield Grid(["event", "function", "condition", "rate"], rows, keys=4)
 
 
-def _inspection(found: Inspection) -> Iterator[Block]:
+def _inspection(found: Structure) -> Iterator[Block]:
     yield from _definition(found.definition)
     yield "\n".join(f"{topic}: {text}" for topic, text in found.findings.items())
     if found.splittings:

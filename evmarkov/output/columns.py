@@ -5,9 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import Any
 
-from evmarkov.analyses.results import Estimate, Result, missing
-from evmarkov.analyses.series import Series
-from evmarkov.analyses.stationary import Stationary
+from evmarkov.output.estimates import Estimate, missing
+from evmarkov.output.records import Document
 
 _ABSENT = missing("undefined", "the model has no such measure at this point")
 
@@ -22,22 +21,22 @@ def unique(named: Iterable[tuple[str, Any]]) -> dict[str, Any]:
     return found
 
 
-def as_columns(result: Result) -> dict[str, list[Any]]:
+def as_columns(result: Document) -> dict[str, list[Any]]:
     """A row for each point; else for each order of a series; else for each measure."""
     if result.points:
         named = [(name, [point.at[name] for point in result.points]) for name in result.points[0].at]
         for name in dict.fromkeys(name for point in result.points for name in point.measures):
             named += _pair(name, [point.measures.get(name, _ABSENT) for point in result.points])
-    elif isinstance(result, Series):
-        named = [("order", list(range(result.order + 1)))]
-        for name in (name for name in result if name not in result.reasons):
-            named += [(name, result[name].tolist()), (f"{name}_error", result.error(name).tolist())]
+    elif result.series is not None:
+        named = [("order", list(range(result.series.order + 1)))]
+        for name, coefficients in result.series.coefficients.items():
+            named += [(name, coefficients), (f"{name}_error", result.series.errors[name])]
     else:
         estimates = list(result.measures.values())
         named = [("measure", list(result.measures))]
         named += [(field, [getattr(e, field) for e in estimates]) for field in ("value", "error", "guarantee")]
         named += [("status", [e.status or "" for e in estimates])]
-        slopes = list(result.sensitivities.values()) if isinstance(result, Stationary) else []
+        slopes = list(result.sensitivities.values())
         for parameter in slopes[0] if slopes else ():
             named += _pair(f"d/d{parameter}", [row[parameter] for row in slopes])
     return unique(named)

@@ -9,23 +9,23 @@ import math
 import os
 import re
 import zipfile
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-import attrs
 import numpy as np
 
-from evmarkov.analyses.results import Curve, Estimate, Point, Result
-from evmarkov.analyses.stationary import Stationary
-from evmarkov.compiler.replacing import replacing
-from evmarkov.errors import LimitError, UsageError
+from evmarkov.errors import UsageError
 from evmarkov.output.columns import as_columns, unique
-from evmarkov.output.document import SCHEMA, as_document
+from evmarkov.output.json_document import as_json
+from evmarkov.output.records import Document
+from evmarkov.runtime.replacing import replacing
 
 FORMATS = (".json", ".csv", ".npz")
 
-_DOCUMENT = "document"
+NamedArrays = list[tuple[str, Any]]
+
+DOCUMENT_KEY = "document"
 _NOT_IN_KEYS = re.compile(r"[/\\\x00]")  # in a zip file these start a folder, or end the name
 
 
@@ -60,17 +60,19 @@ def writing(path: str | os.PathLike[str], suffixes: Collection[str] | None = Non
         yield scratch
 
 
-def save(result: Result, path: str | os.PathLike[str]) -> None:
+def save(document: Document, arrays: Callable[[], NamedArrays], path: str | os.PathLike[str]) -> None:
+    """`arrays` gives what an .npz file holds beside the document. It may be costly, so other formats do not call it."""
     with writing(path, FORMATS) as scratch:
         suffix = Path(path).suffix.lower()
         if suffix == ".json":
-            scratch.write_text(json.dumps(as_document(result), indent=2, allow_nan=False) + "\n", encoding="utf-8")
+            scratch.write_text(json.dumps(as_json(document), indent=2, allow_nan=False) + "\n", encoding="utf-8")
         elif suffix == ".csv":
-            columns = as_columns(result)
+            columns = as_columns(document)
             with scratch.open("w", newline="", encoding="utf-8") as file:
                 csv.writer(file).writerows(map(_cell, row) for row in [columns, *zip(*columns.values())])
         else:
-            write_arrays(scratch, _arrays(result))
+            text = json.dumps(as_json(document), allow_nan=False)
+            write_arrays(scratch, unique([(DOCUMENT_KEY, text), *arrays()]))
 
 
 def _cell(value: Any) -> Any:
@@ -78,23 +80,6 @@ def _cell(value: Any) -> Any:
     if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
         return f"'{value}"
     return "" if isinstance(value, float) and math.isnan(value) else value
-
-
-def _arrays(result: Result) -> dict[str, Any]:
-    named: list[tuple[str, Any]] = [(_DOCUMENT, json.dumps(as_document(result), allow_nan=False))]
-    if isinstance(result, Curve):
-        named += [
-            (name, v if all(isinstance(x, int | float) for x in v) else list(map(str, v)))
-            for name, v in result.axes.items()
-        ]
-    if isinstance(result, Curve) or not (result.points or "order" in as_columns(result)):
-        named += [pair for name in result for pair in ((name, result[name]), (f"{name}_error", result.error(name)))]
-    else:
-        named += as_columns(result).items()
-    if isinstance(result, Stationary):
-        with contextlib.suppress(LimitError):  # too large or infinite: the measures are still saved
-            named += [("distribution", result.distribution), ("states", result.states)]
-    return unique(named)
 
 
 def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
@@ -122,54 +107,3 @@ def _archive_keys(names: Collection[str]) -> dict[str, str]:
             taken.add(key)
         keys[name] = key
     return keys
-
-
-@attrs.frozen(eq=False, kw_only=True, repr=False)
-class Saved(Curve):
-    """A result read from a file."""
-
-    document: Mapping[str, Any]
-    """All that the JSON holds."""
-    arrays: Mapping[str, Any]
-    """The arrays of an .npz file."""
-
-
-def load_result(path: str | os.PathLike[str], /) -> Saved:
-    """Read a result that `--out` or `result.save` wrote as .json or .npz. Nothing in the file is ever run."""
-    try:
-        arrays = {}
-        if zipfile.is_zipfile(path):
-            with np.load(path, allow_pickle=False) as archive:
-                arrays = dict(archive)
-        document = json.loads(str(arrays.pop(_DOCUMENT)) if arrays else Path(path).read_bytes())
-        if document["schema"] > SCHEMA:
-            raise UsageError(f"{path} has schema {document['schema']}, from a later evmarkov. Upgrade evmarkov.")
-        points = tuple(Point(p["at"], _estimates(p["measures"])) for p in document.get("points", ()))
-        return Saved(
-            model=document["model"],
-            size=document["states"],
-            lumped_size=document.get("lumped_states"),
-            solver=document["solver"],
-            seconds=document["seconds"],
-            notes=tuple(document.get("notes", ())),
-            measures=_estimates(document.get("measures", {})),
-            points=points,
-            axes=document.get("axes") or {name: [p.at[name] for p in points] for p in points[:1] for name in p.at},
-            document=document,
-            arrays=arrays,
-        )
-    except UsageError:
-        raise
-    except (OSError, ValueError, KeyError, TypeError, AttributeError, RecursionError, zipfile.BadZipFile) as error:
-        raise UsageError(f"{path} is not a result saved by evmarkov as .json or .npz ({error!r}).") from None
-
-
-def _estimates(measures: Mapping[str, Any]) -> dict[str, Estimate]:
-    return {
-        name: Estimate(
-            math.inf if e["status"] == "infinite" else math.nan, math.nan, status=e["status"], reason=e["reason"]
-        )
-        if e["value"] is None
-        else Estimate(e["value"], e["error"], e["guarantee"])
-        for name, e in measures.items()
-    }

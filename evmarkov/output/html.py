@@ -4,15 +4,14 @@ from __future__ import annotations
 
 import html
 
-from evmarkov.analyses.results import Result
-from evmarkov.language.model import Model
 from evmarkov.output.blocks import Grid, blocks
+from evmarkov.output.records import Definition, Document
 
 _MOST_ROWS = 60
 
 
-def as_html(subject: Result | Model) -> str:
-    parts = [*blocks(subject), *(subject.notes if isinstance(subject, Result) else ())]
+def as_html(shown: Document | Definition) -> str:
+    parts = [*blocks(shown), *(shown.notes if isinstance(shown, Document) else ())]
     body = "\n".join(f"<p>{_text(part)}</p>" if isinstance(part, str) else _table(part) for part in parts)
     return f'<div class="tex2jax_ignore mathjax_ignore">\n{body}\n</div>'  # or $x$ in a name would be set as a formula
 

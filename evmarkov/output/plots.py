@@ -9,18 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from evmarkov.analyses.passage import Passage
-from evmarkov.analyses.results import Point, Result, as_points
-from evmarkov.analyses.series import Series
-from evmarkov.analyses.stationary import Stationary
-from evmarkov.analyses.sweep import sweep
 from evmarkov.errors import UsageError
 from evmarkov.output.digits import setting_text
+from evmarkov.output.estimates import Point
 from evmarkov.output.files import writing
+from evmarkov.output.pictures import Curves, Marginals, PartialSums, Picture, Values
 
 FORMATS = (".png", ".pdf", ".svg")
 
-_MOST_PANELS = 24
+MOST_PANELS = 24
 _STYLE = {"text.parse_math": False, "text.usetex": False, "axes.grid": True, "grid.alpha": 0.3, "font.size": 9}
 
 
@@ -34,31 +31,22 @@ def require_matplotlib() -> Any:
     return matplotlib
 
 
-def plot(
-    result: Result,
-    path: str | os.PathLike[str] | None = None,
-    *,
-    orders: Sequence[int] | None = None,
-    overlay: Sequence[Point] = (),
-) -> Any:
+def plot(title: str, picture: Picture, path: str | os.PathLike[str] | None = None) -> Any:
     matplotlib = require_matplotlib()
     with matplotlib.rc_context(_STYLE):
         if path is None:
             from matplotlib import pyplot
         figure = (pyplot.figure if path is None else matplotlib.figure.Figure)(layout="constrained")
-        figure.suptitle(result.model)
-        if isinstance(result, Series):
-            _partial_sums(figure, result, orders, overlay)
-        elif result.points:
-            _curves(figure, result.points, overlay)
-        elif isinstance(result, Passage):
-            _curves(figure, result._typical_points(), ())
-        elif isinstance(result, Stationary):
-            _marginals(figure, result)
-        elif result.measures:
-            _values(figure, result)
-        else:
-            raise UsageError("This result has nothing to draw.")
+        figure.suptitle(title)
+        match picture:
+            case Curves():
+                _curves(figure, picture.points, picture.simulated)
+            case PartialSums():
+                _partial_sums(figure, picture)
+            case Marginals():
+                _marginals(figure, picture)
+            case Values():
+                _values(figure, picture)
         if path is not None:
             with writing(path, FORMATS) as scratch:
                 figure.savefig(scratch, dpi=130, format=os.fspath(path).rpartition(".")[2].lower())
@@ -66,9 +54,9 @@ def plot(
 
 
 def _panels(figure: Any, count: int) -> list[Any]:
-    if not 0 < count <= _MOST_PANELS:
+    if not 0 < count <= MOST_PANELS:
         raise UsageError(
-            f"A picture holds 1 to {_MOST_PANELS} panels, but this one needs {count}. Choose with --measure."
+            f"A picture holds 1 to {MOST_PANELS} panels, but this one needs {count}. Choose with --measure."
         )
     columns = count if count <= 3 else 2 if count == 4 else 3 if count <= 9 else 4
     rows = math.ceil(count / columns)
@@ -119,29 +107,14 @@ def _curves(figure: Any, points: Sequence[Point], overlay: Sequence[Point]) -> N
         _legend(axes, entries + marks)
 
 
-def _partial_sums(figure: Any, series: Series, orders: Sequence[int] | None, overlay: Sequence[Point]) -> None:
-    """Over the points at which the series was evaluated, or else a little beyond its radius."""
-    name, reach = series.parameter, 1.6 * series.radius if 0 < series.radius < math.inf else 1.0
-    given = [point.at[name] for point in series.points or overlay]
-    ends = (
-        (min(given), max(given))
-        if len(given) > 1
-        else (max(series.center - reach, min(series.center, 0)), series.center + reach)
-    )
-    x = np.linspace(ends[0], ends[1], 121)
-    orders = (
-        [int(n) for n in as_points(orders, "orders")]
-        if orders
-        else sorted({series.order // 4, series.order // 2, series.order})
-    )
-    truth = sweep(series._chain._model, {name: x}, rtol=1e-5, atol=1e-8)
-    names = series.keys()
-    for axes, measure in zip(_panels(figure, len(names)), names):
+def _partial_sums(figure: Any, series: PartialSums) -> None:
+    name, x, truth = series.parameter, series.at, series.truth
+    for axes, measure in zip(_panels(figure, len(series.sums)), series.sums):
         entries = [(axes.plot(x, truth[measure], color="black", linewidth=2.5, alpha=0.35)[0], "true")]
         limits = axes.get_ylim()
-        for order in orders:
-            entries.append((axes.plot(x, series.partial_sum(measure, x, order=order), "--")[0], f"order {order}"))
-        if ends[0] <= series.center <= ends[1]:
+        for order, values in series.sums[measure]:
+            entries.append((axes.plot(x, values, "--")[0], f"order {order}"))
+        if x[0] <= series.center <= x[-1]:
             axes.axvline(series.center, color="black", linewidth=0.6)
         margin = 0.15 * (limits[1] - limits[0])
         axes.set(xlabel=name, ylabel=measure)
@@ -150,26 +123,22 @@ def _partial_sums(figure: Any, series: Series, orders: Sequence[int] | None, ove
         _legend(axes, entries)
 
 
-def _marginals(figure: Any, result: Stationary) -> None:
-    variables = result._model.state_variables[:_MOST_PANELS]
-    for axes, variable in zip(_panels(figure, len(variables)), variables):
-        shares = result.marginal(variable.name)
-        if variable.high == math.inf:
-            shares = shares[: np.searchsorted(shares.cumsum(), 0.9999) + 1]
-        values = variable.low + np.arange(len(shares))
+def _marginals(figure: Any, picture: Marginals) -> None:
+    for axes, marginal in zip(_panels(figure, len(picture.variables)), picture.variables):
+        shares = marginal.probabilities
+        values = marginal.low + np.arange(len(shares))
         if len(shares) <= 80:
             axes.bar(values, shares)
         else:
             axes.fill_between(values, shares, step="mid")
-        axes.set(xlabel=variable.name, ylabel="probability", axisbelow=True)
+        axes.set(xlabel=marginal.variable, ylabel="probability", axisbelow=True)
         axes.xaxis.get_major_locator().set_params(integer=True)
 
 
-def _values(figure: Any, result: Result) -> None:
-    families = _families(result.measures)
+def _values(figure: Any, picture: Values) -> None:
+    families = _families(picture.measures)
     for axes, (title, names) in zip(_panels(figure, len(families)), families.items()):
-        axes.errorbar(
-            names, [result[name] for name in names], [result.error(name) for name in names], fmt="o", capsize=3
-        )
+        estimates = [picture.measures[name] for name in names]
+        axes.errorbar(names, [e.value for e in estimates], [e.error for e in estimates], fmt="o", capsize=3)
         axes.set(xlabel="measure", ylabel=title, xlim=(-0.5, len(names) - 0.5))
         axes.tick_params(axis="x", rotation=90 * (len(names) > 4))

@@ -4,18 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from evmarkov.analyses.results import Result
-from evmarkov.language.model import Model
 from evmarkov.output.blocks import Grid, blocks
+from evmarkov.output.records import Definition, Document
 
 _GAP = 2
 
 
-def as_text(subject: Result | Model, width: int = 120, *, notes: bool = True) -> str:
-    parts = [
-        part for block in blocks(subject) for part in ([block] if isinstance(block, str) else _tables(block, width))
-    ]
-    return "\n\n".join(parts + (list(subject.notes) if notes and isinstance(subject, Result) else []))
+def as_text(shown: Document | Definition, width: int = 120, *, notes: bool = True) -> str:
+    parts = [part for block in blocks(shown) for part in ([block] if isinstance(block, str) else _tables(block, width))]
+    return "\n\n".join(parts + (list(shown.notes) if notes and isinstance(shown, Document) else []))
 
 
 def _tables(grid: Grid, width: int) -> Iterator[str]:

@@ -6,15 +6,14 @@ from typing import ClassVar
 
 import attrs
 
-from evmarkov.compiler.chain import Chain
 from evmarkov.errors import AccuracyError, LimitError
 from evmarkov.language.evaluation import Array
-from evmarkov.solvers.bicgstab import BiCGStab
-from evmarkov.solvers.elimination_cost import elimination_seconds, iteration_seconds, multilevel_seconds
-from evmarkov.solvers.gmres import Gmres
-from evmarkov.solvers.gth import DENSE, Gth
-from evmarkov.solvers.multilevel import Multilevel
-from evmarkov.solvers.problem import Problem, Solver
+from evmarkov.solvers.costs import elimination_seconds, iteration_seconds, multilevel_seconds
+from evmarkov.solvers.elimination.gth import DENSE, Gth
+from evmarkov.solvers.iterative.bicgstab import BiCGStab
+from evmarkov.solvers.iterative.gmres import Gmres
+from evmarkov.solvers.iterative.multilevel import Multilevel
+from evmarkov.solvers.problem import ChainLike, Problem, Solver
 
 _LAST_RESORT = 600  # seconds of elimination
 
@@ -25,11 +24,11 @@ class Auto:
 
     name: ClassVar[str] = "auto"
 
-    def refusal(self, chain: Chain) -> str | None:
+    def refusal(self, chain: ChainLike) -> str | None:
         """Why it cannot take this chain, or None."""
         return None if self.plan(chain)[0] else BiCGStab().refusal(chain)
 
-    def plan(self, chain: Chain) -> tuple[list[Solver], str]:
+    def plan(self, chain: ChainLike) -> tuple[list[Solver], str]:
         """The methods that it would try, in order, and why the first comes first."""
         if chain.size <= DENSE:
             return [Gth()], "the chain is small, and elimination gets every probability right"
@@ -48,38 +47,42 @@ class Auto:
 
     def solve(self, problem: Problem) -> Array:
         """A solution of the problem."""
-        methods = self._remaining(problem)
+        methods = remaining_methods(problem, self)
         while True:
             try:
                 x = methods[0].solve(problem)
             except AccuracyError as failure:
-                if not self._move_on(problem, str(failure)):
+                if not move_on(problem, str(failure)):
                     raise
             else:
-                problem.cache["used"] = methods[0].name
+                problem.state.method_used = methods[0].name
                 return x
 
-    def _remaining(self, problem: Problem) -> list[Solver]:
-        """The methods that have not yet failed on this chain."""
-        if "methods" not in problem.cache:
-            problem.cache["methods"] = self.plan(problem.chain)[0]
-        if not problem.cache["methods"]:
-            raise LimitError(f"No solver can take this chain: {BiCGStab().refusal(problem.chain)}.")
-        return problem.cache["methods"]
 
-    def _expect(self, problem: Problem, solves: int) -> None:
-        """So many problems on this chain will follow, which may pay for a factorisation that one would not."""
-        methods, chain = self._remaining(problem), problem.chain
-        if not isinstance(methods[0], Gth) and "notes" not in problem.cache and Gth().refusal(chain) is None:
-            iterating = solves * min(iteration_seconds(chain), multilevel_seconds(chain))
-            if elimination_seconds(chain) < iterating:
-                methods.insert(0, Gth(max_seconds=0.2 + 2 * iterating))
+def remaining_methods(problem: Problem, planner: Auto | None = None) -> list[Solver]:
+    """The methods that have not yet failed on this chain. The list is the state's own, and changes with it."""
+    state = problem.state
+    if state.methods is None:
+        state.methods, _ = (planner or Auto()).plan(problem.chain)
+    if not state.methods:
+        raise LimitError(f"No solver can take this chain: {BiCGStab().refusal(problem.chain)}.")
+    return state.methods
 
-    def _move_on(self, problem: Problem, reason: str) -> bool:
-        """Drop the present method, unless it is the last."""
-        methods = self._remaining(problem)
-        if len(methods) == 1:
-            return False
-        del methods[0]
-        problem.cache.setdefault("notes", []).append(f"{reason} Moved on to {methods[0].name}.")
-        return True
+
+def expect_solves(problem: Problem, solves: int) -> None:
+    """So many problems on this chain will follow, which may pay for a factorisation that one would not."""
+    methods, chain = remaining_methods(problem), problem.chain
+    if not isinstance(methods[0], Gth) and not problem.state.notes and Gth().refusal(chain) is None:
+        iterating = solves * min(iteration_seconds(chain), multilevel_seconds(chain))
+        if elimination_seconds(chain) < iterating:
+            methods.insert(0, Gth(max_seconds=0.2 + 2 * iterating))
+
+
+def move_on(problem: Problem, reason: str) -> bool:
+    """Drop the present method, unless it is the last."""
+    methods = remaining_methods(problem)
+    if len(methods) == 1:
+        return False
+    del methods[0]
+    problem.state.notes.append(f"{reason} Moved on to {methods[0].name}.")
+    return True

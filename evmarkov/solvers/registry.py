@@ -8,21 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from evmarkov.compiler.chain import Chain
-from evmarkov.compiler.resources import count
 from evmarkov.errors import AccuracyError, LimitError, UsageError, unknown_name
 from evmarkov.language.evaluation import Array
+from evmarkov.runtime.resources import count
 from evmarkov.solvers.auto import Auto
-from evmarkov.solvers.bicgstab import BiCGStab
-from evmarkov.solvers.direct import Direct
-from evmarkov.solvers.gauss_seidel import GaussSeidel
-from evmarkov.solvers.gmres import Gmres
-from evmarkov.solvers.gth import Gth
-from evmarkov.solvers.jacobi import Jacobi
-from evmarkov.solvers.multilevel import Multilevel
-from evmarkov.solvers.power import Power
-from evmarkov.solvers.problem import Problem, Solver
-from evmarkov.solvers.qbd import Qbd
+from evmarkov.solvers.elimination.direct import Direct
+from evmarkov.solvers.elimination.gth import Gth
+from evmarkov.solvers.elimination.qbd import Qbd
+from evmarkov.solvers.iterative.bicgstab import BiCGStab
+from evmarkov.solvers.iterative.gauss_seidel import GaussSeidel
+from evmarkov.solvers.iterative.gmres import Gmres
+from evmarkov.solvers.iterative.jacobi import Jacobi
+from evmarkov.solvers.iterative.multilevel import Multilevel
+from evmarkov.solvers.iterative.power import Power
+from evmarkov.solvers.problem import ChainLike, Problem, Solver
 
 BUILT_IN: dict[str, Callable[[], Solver]] = {
     kind.name: kind for kind in (Auto, Gth, Direct, Power, Jacobi, GaussSeidel, Gmres, BiCGStab, Multilevel, Qbd)
@@ -47,7 +46,7 @@ def find_solver(solver: str | Solver) -> Solver:
     return found
 
 
-def require_able(solver: Solver, chain: Chain) -> None:
+def require_able(solver: Solver, chain: ChainLike) -> None:
     if reason := solver.refusal(chain):
         raise LimitError(
             f"{solver.name} cannot take this chain of {count(chain.size)} states: {reason}. Try "
@@ -55,7 +54,7 @@ def require_able(solver: Solver, chain: Chain) -> None:
         )
 
 
-def attempt(solver: Solver, problem: Problem) -> tuple[Array, str | None]:
+def run_solver(solver: Solver, problem: Problem) -> tuple[Array, str | None]:
     """A solver's vector, which is finite and fits the chain but is not yet trusted, and its complaint if it gave up."""
     complaint = None
     try:

@@ -6,7 +6,7 @@ from pathlib import Path
 from harness import timed
 
 from evmarkov.compiler.lowering import lower
-from evmarkov.output.prism import as_prism
+from evmarkov.formats.prism.writer import as_prism
 
 
 def storm(text, query):

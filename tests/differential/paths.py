@@ -93,7 +93,7 @@ def _box(force):
 
 
 def _sparse(force):
-    for within in ("compiler.operators", "compiler.chain", "solvers"):
+    for within in ("compiler.operators", "compiler.chain", "compiler.vectors", "solvers"):
         force.set(within, "SMALL", 0)
     force.watch_kernel(lambda kernel: "def spread_marks(" in kernel.source)
 
@@ -103,8 +103,8 @@ def _unlumped(force):
 
 
 def _frontal(force):
-    force.set("solvers.gth", "DENSE", 0)
-    force.watch("solvers.gth", "FrontalFactors")
+    force.set("solvers.elimination.gth", "DENSE", 0)
+    force.watch("solvers.elimination.gth", "FrontalFactors")
 
 
 def _without_elimination(force):
@@ -125,22 +125,24 @@ def _unchecked(force):
 
 def _without_solve(force):
     """A solve would cover up for the loop, and only a small chain gets one."""
-    force.enter_context(mock.patch("evmarkov.analyses.simulation.solved_values", lambda *args: None, create=True))
+    force.enter_context(
+        mock.patch("evmarkov.analyses.simulation.analysis.solved_values", lambda *args: None, create=True)
+    )
 
 
 def _loop(force, *, generated):
     _without_solve(force)
     if generated:
-        force.set("analyses.sampling", "fits_tape", lambda *roots: False)
+        force.set("analyses.simulation", "fits_tape", lambda *roots: False)
     else:
-        force.set("analyses.sampling", "_LARGEST_GENERATED", 0)
+        force.set("analyses.simulation", "_LARGEST_GENERATED", 0)
     force.watch_kernel(lambda kernel: kernel.name == "walk" and _is_generated(kernel) == generated)
 
 
 def _interpreted_loop(force):
     _without_solve(force)
     """The loop that is meant for untraced functions takes the place of the tape."""
-    (stepping,) = _holders("_interpreted", "analyses.sampling")
+    (stepping,) = _holders("_interpreted", "analyses.simulation")
     original = stepping.stepper
 
     def stepper(table, functions, values, *args, **keywords):
@@ -151,7 +153,7 @@ def _interpreted_loop(force):
         with mock.patch.object(stepping, "_taped", interpreted):
             return original(table, functions, values, *args, **keywords)
 
-    force.set("analyses.sampling", "_LARGEST_GENERATED", 0)
+    force.set("analyses.simulation", "_LARGEST_GENERATED", 0)
     force.set("analyses", "stepper", stepper)
 
 

@@ -27,8 +27,8 @@ import platformdirs
 
 from evmarkov.compiler.kernels.interpreted import interpreted
 from evmarkov.compiler.kernels.locator import cache_in
-from evmarkov.compiler.replacing import replacing
-from evmarkov.compiler.resources import report, require_memory
+from evmarkov.runtime.replacing import replacing
+from evmarkov.runtime.resources import report, require_memory
 
 SMALL = 30_000  # up to this many states, NumPy is done before a compiler has started
 MAX_CACHE_BYTES = 500_000_000

@@ -10,7 +10,7 @@ import threading
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
-from evmarkov.compiler.resources import thread_count
+from evmarkov.runtime.resources import thread_count
 
 T = TypeVar("T")
 Span = tuple[int, int]

@@ -11,7 +11,6 @@ import scipy.sparse
 from evmarkov.compiler.graphs import reachable
 from evmarkov.compiler.kernels import search_kernels
 from evmarkov.compiler.kernels.cache import SMALL, compiled, hint
-from evmarkov.compiler.resources import count, report, require_memory
 from evmarkov.compiler.states.keys import Packing, sorting_order
 from evmarkov.compiler.states.layout import along_the_flow, declared, drift, volume
 from evmarkov.compiler.states.spaces import Box, Edges, Listed, require_transitions
@@ -19,6 +18,7 @@ from evmarkov.compiler.states.successors import CompiledSuccessors, Successors
 from evmarkov.compiler.states.symmetry import sort_groups
 from evmarkov.compiler.table import Table
 from evmarkov.language.evaluation import Array
+from evmarkov.runtime.resources import count, report, require_memory
 
 _BATCH = 1 << 17  # transitions at a time
 _PATIENCE = 30_000  # evaluations of a move on a batch, before the compiled search takes over

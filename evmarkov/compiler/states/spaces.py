@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from evmarkov.compiler.logic import Undecided, find_state
-from evmarkov.compiler.resources import count, require_memory
 from evmarkov.compiler.states.keys import Packing
 from evmarkov.compiler.states.layout import Axis, Layout, declared, smallest_type, volume
 from evmarkov.compiler.states.shifts import Shift
@@ -19,6 +18,7 @@ from evmarkov.compiler.table import State
 from evmarkov.errors import LimitError
 from evmarkov.language.evaluation import Array, evaluate
 from evmarkov.language.expressions import Expression, Variable, variables_in
+from evmarkov.runtime.resources import count, require_memory
 
 MAX_TRANSITIONS = 2**31 - 1
 

@@ -1,0 +1,1 @@
+"""`export`: a model in another tool's format."""

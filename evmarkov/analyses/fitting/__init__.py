@@ -1,1 +1,0 @@
-"""A whole curve from a few solves."""

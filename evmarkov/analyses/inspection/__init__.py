@@ -1,0 +1,1 @@
+"""`inspect`: the structure of a model, and the plan for solving it."""

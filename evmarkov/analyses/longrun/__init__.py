@@ -1,1 +1,0 @@
-"""The limit of a finite chain, and its error."""

@@ -1,0 +1,1 @@
+"""`passage`: the time until a condition holds, or an event has fired."""

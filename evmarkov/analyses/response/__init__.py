@@ -1,0 +1,1 @@
+"""`response`: the time that a customer spends in a queue."""

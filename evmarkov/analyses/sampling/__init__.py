@@ -1,1 +1,0 @@
-"""Sample paths of a model, and estimates from them."""

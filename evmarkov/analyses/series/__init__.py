@@ -1,0 +1,1 @@
+"""`series`: the long-run measures as power series in one parameter."""

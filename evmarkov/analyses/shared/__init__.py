@@ -1,0 +1,1 @@
+"""What several analyses rest on: their inputs, their results, the error model, and the methods they share."""

@@ -1,0 +1,1 @@
+"""The limiting distribution of a finite chain, and its error."""

@@ -1,0 +1,1 @@
+"""`simulate`: the long-run measures from sample paths."""

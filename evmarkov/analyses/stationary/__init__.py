@@ -1,0 +1,1 @@
+"""`solve`: the long-run measures."""

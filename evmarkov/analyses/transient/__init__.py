@@ -1,0 +1,1 @@
+"""`transient`: the measures over time."""

@@ -1,0 +1,1 @@
+"""Readers and writers of models: Python model files, PRISM and matrices."""
