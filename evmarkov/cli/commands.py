@@ -1,4 +1,4 @@
-"""The commands."""
+"""The commands. Each hands its options to the function of the same name; `jobs.analysis` does the rest."""
 
 from __future__ import annotations
 
@@ -14,15 +14,14 @@ from evmarkov.analyses.series.result import METHODS
 from evmarkov.analyses.shared.results import Result
 from evmarkov.analyses.shared.tolerance import Tolerance
 from evmarkov.analyses.sweep.analysis import Sweeper, simulated_points
+from evmarkov.cli.jobs import Job, analysis
+from evmarkov.cli.loading import load_model
 from evmarkov.cli.notes import note, unused_measures
 from evmarkov.cli.options import (
     NUMBER,
     VALUES,
-    Job,
-    analysis,
     assignments,
     distribution_options,
-    load_model,
     model_options,
     output_options,
     solver_option,
@@ -120,18 +119,22 @@ def series(
     """
     job.orders = orders
     expansion = ev.series(job.model, parameter, **options)
-    return (
-        attrs.evolve(expansion, points=expansion(at, rtol=rtol, atol=atol, method=method).points) if at else expansion
-    )
+    if not at:
+        return expansion
+    curve = expansion(at, rtol=rtol, atol=atol, method=method)
+    return attrs.evolve(expansion, points=curve.points)
 
 
 @evmarkov.command()
 @analysis
 @click.option(
-    "--over", multiple=True, required=True, metavar="NAME=VALUES",
+    "--over",
+    multiple=True,
+    required=True,
+    metavar="NAME=VALUES",
     callback=lambda _, __, texts: assignments(texts, "--over", parse_values),
     help="A parameter or an argument of build, and a,b,c or start:stop:count. Repeat it for a grid.",
-)  # fmt: skip
+)
 @solver_option
 @tolerances()
 @click.option(
@@ -166,7 +169,8 @@ def sweep(
         raise ev.UsageError("--simulate adds points to a picture. Give --plot too.")
     with executor_for(**workers) as executor:
         result = sweeper.run(executor)
-        job.simulated = () if events is None else simulated_points(sweeper, result, events, executor)
+        if events is not None:
+            job.simulated = simulated_points(sweeper, result, events, executor)
     return result
 
 
@@ -286,10 +290,13 @@ def example(name: str | None) -> None:
     """
     models = shipped_models()
     if name is None:
+        width = max(map(len, models)) + 2
         for stem, path in models.items():
-            summary = (ast.get_docstring(ast.parse(read_source(path))) or "").partition("\n")[0]
-            click.echo(f"{stem:<{max(map(len, models)) + 2}}{summary}")
-    elif name.removesuffix(".py") in models:
-        click.echo(read_source(models[name.removesuffix(".py")]), nl=False)
-    else:
+            docstring = ast.get_docstring(ast.parse(read_source(path))) or ""
+            summary = docstring.partition("\n")[0]
+            click.echo(f"{stem:<{width}}{summary}")
+        return
+    stem = name.removesuffix(".py")
+    if stem not in models:
         raise unknown_name("example", name, models)
+    click.echo(read_source(models[stem]), nl=False)

@@ -12,7 +12,11 @@ import sys
 from collections.abc import Iterator, Sequence
 from typing import NoReturn
 
-FAULT, UNTRUSTWORTHY, INTERRUPTED, PIPE_CLOSED = 2, 3, 130, 141
+# Exit statuses
+FAULT = 2  # in the call or the model, as click and argparse use it
+UNTRUSTWORTHY = 3  # no answer could be had that meets the tolerance
+INTERRUPTED = 130  # 128 + SIGINT, as a shell reports it
+PIPE_CLOSED = 141  # 128 + SIGPIPE
 
 
 def run(arguments: Sequence[str] | None = None) -> int:
@@ -22,18 +26,23 @@ def run(arguments: Sequence[str] | None = None) -> int:
     from evmarkov.cli.commands import evmarkov
     from evmarkov.errors import AccuracyError, EvmarkovError
 
+    if arguments is None:
+        arguments = sys.argv[1:]
     try:
-        with evmarkov.make_context("evmarkov", list(sys.argv[1:] if arguments is None else arguments)) as context:
-            status = evmarkov.invoke(context)
+        with evmarkov.make_context("evmarkov", list(arguments)) as context:
+            all_stands = evmarkov.invoke(context)
         sys.stdout.flush()
     except click.exceptions.Exit as done:
         return done.exit_code
     except click.ClickException as error:
         error.show()
         return FAULT
+    except AccuracyError as error:
+        click.echo(str(error), err=True)
+        return UNTRUSTWORTHY
     except EvmarkovError as error:
         click.echo(str(error), err=True)
-        return UNTRUSTWORTHY if isinstance(error, AccuracyError) else FAULT
+        return FAULT
     except MemoryError:
         click.echo("The memory ran out. Make the model smaller, or try `series` or `simulate`.", err=True)
         return UNTRUSTWORTHY
@@ -44,16 +53,19 @@ def run(arguments: Sequence[str] | None = None) -> int:
         with contextlib.suppress(OSError, ValueError):  # Python would complain again when it flushes at exit
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return PIPE_CLOSED
-    return UNTRUSTWORTHY if status is False else 0
+    if all_stands is False:  # a command that is no analysis returns None
+        return UNTRUSTWORTHY
+    return 0
 
 
 def main() -> NoReturn:
+    """Run the command of this process, and exit."""
     # A shell starts a background job with Ctrl-C ignored, and so it stays.
     if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
         signal.signal(signal.SIGINT, _stop_at_once)
     import evmarkov.cli.commands  # noqa: F401
 
-    for stream in (sys.stdout, sys.stderr):
+    for stream in (sys.stdout, sys.stderr):  # a name that the terminal cannot encode must not lose the result
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     try:

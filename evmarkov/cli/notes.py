@@ -11,12 +11,15 @@ import click
 
 
 def note(text: str) -> None:
+    """Notes go to stderr, so that stdout holds the result alone."""
     click.echo(f"Note: {text}", err=True)
 
 
 def unused_measures(chosen: Iterable[str], reason: str, formula: str | None = None) -> list[str]:
     """A note on the measures of --measure, if there are any apart from those that `formula` names."""
-    named = set() if formula is None else _names_in(formula)
+    named = set()
+    if formula is not None:
+        named = _names_in(formula)
     unused = [name for name in chosen if _as_identifier(name) not in named]
     if not unused:
         return []
@@ -25,7 +28,7 @@ def unused_measures(chosen: Iterable[str], reason: str, formula: str | None = No
 
 def _names_in(formula: str) -> set[str]:
     """The names in a formula that is known to parse, whether bare or as m["odd name"]."""
-    with warnings.catch_warnings(action="ignore"):
+    with warnings.catch_warnings(action="ignore"):  # such as those on escapes in a string
         tree = ast.parse(formula.strip(), mode="eval")
     names = set()
     for node in ast.walk(tree):

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from evmarkov.output.files import write_arrays
+from evmarkov.output.archives import write_arrays
 
 
 def write_matrix_market(path: Path, generator: Any, states: Any, variables: Sequence[str]) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import attrs
@@ -25,6 +25,7 @@ class Estimate:
 
 
 def missing(status: str, reason: str, value: float = math.nan) -> Estimate:
+    """The estimate of a measure that has no finite value, or whose value could not be had."""
     return Estimate(value, math.nan, status=status, reason=reason)
 
 
@@ -34,3 +35,8 @@ class Point:
 
     at: Mapping[str, Any]
     measures: Mapping[str, Estimate]
+
+
+def measure_names(points: Iterable[Point]) -> list[str]:
+    """Each name once, in order. The measures differ between points where a sweep builds the model again."""
+    return list(dict.fromkeys(name for point in points for name in point.measures))

@@ -7,23 +7,43 @@ import html
 from evmarkov.output.blocks import Grid, blocks
 from evmarkov.output.records import Definition, Document
 
-_MOST_ROWS = 60
+_MOST_ROWS = 60  # as pandas shows by default
 
 
 def as_html(shown: Document | Definition) -> str:
-    parts = [*blocks(shown), *(shown.notes if isinstance(shown, Document) else ())]
-    body = "\n".join(f"<p>{_text(part)}</p>" if isinstance(part, str) else _table(part) for part in parts)
-    return f'<div class="tex2jax_ignore mathjax_ignore">\n{body}\n</div>'  # or $x$ in a name would be set as a formula
+    """Paragraphs and tables. All text is escaped, since names are the user's."""
+    parts = []
+    for block in blocks(shown):
+        if isinstance(block, str):
+            parts.append(_paragraph(block))
+        else:
+            parts.append(_table(block))
+    if isinstance(shown, Document):
+        parts.extend(_paragraph(note) for note in shown.notes)
+    body = "\n".join(parts)
+    # Without these classes, $x$ in a name would be set as a formula.
+    return f'<div class="tex2jax_ignore mathjax_ignore">\n{body}\n</div>'
 
 
-def _text(text: str) -> str:
+def _escaped(text: str) -> str:
     return html.escape(text).replace("\n", "<br>")
+
+
+def _paragraph(text: str) -> str:
+    return f"<p>{_escaped(text)}</p>"
 
 
 def _table(grid: Grid) -> str:
     rows = grid.rows
     if len(rows) > _MOST_ROWS:
-        rows = [*rows[: _MOST_ROWS // 2], ["..."] * len(grid.header), *rows[-_MOST_ROWS // 2 :]]
-    lines = [("th", grid.header), *(("td", row) for row in rows)]
-    cells = ("".join(f'<{tag} style="text-align: left">{_text(cell)}</{tag}>' for cell in row) for tag, row in lines)
-    return "<table>\n" + "".join(f"<tr>{row}</tr>\n" for row in cells) + "</table>"
+        half = _MOST_ROWS // 2
+        ellipsis = ["..."] * len(grid.header)
+        rows = [*rows[:half], ellipsis, *rows[-half:]]
+    header = _row("th", grid.header)
+    body = "".join(_row("td", row) for row in rows)
+    return f"<table>\n{header}{body}</table>"
+
+
+def _row(tag: str, texts: list[str]) -> str:
+    cells = "".join(f'<{tag} style="text-align: left">{_escaped(text)}</{tag}>' for text in texts)
+    return f"<tr>{cells}</tr>\n"

@@ -1,22 +1,42 @@
-"""A result as the one JSON shape that every command uses."""
+"""A result as the one JSON shape that every command uses. docs/command-line.md describes its keys."""
 
 from __future__ import annotations
 
+import json
 import math
 from collections.abc import Mapping
 from typing import Any
 
 import attrs
 
-from evmarkov.output.estimates import Estimate
+from evmarkov.output.estimates import Estimate, Point, missing
 from evmarkov.output.records import Document, PowerSeries, Structure
 
-SCHEMA = 1
+SCHEMA = 1  # new keys leave it as it is; it rises only if an old key changes its meaning
+
+JsonObject = dict[str, Any]
 
 
-def as_json(document: Document) -> dict[str, Any]:
-    """The document in the types that `json.dumps` takes."""
-    found: dict[str, Any] = {
+def json_text(document: Document, *, indent: int | None = 2) -> str:
+    """Strict JSON, which has no NaN and no infinity."""
+    return json.dumps(_document(document), indent=indent, allow_nan=False)
+
+
+def estimates_from_json(measures: Mapping[str, Any]) -> dict[str, Estimate]:
+    """The inverse of how the measures are written."""
+    estimates = {}
+    for name, entry in measures.items():
+        if entry["value"] is not None:
+            estimates[name] = Estimate(entry["value"], entry["error"], entry["guarantee"])
+        elif entry["status"] == "infinite":
+            estimates[name] = missing("infinite", entry["reason"], math.inf)
+        else:
+            estimates[name] = missing(entry["status"], entry["reason"])
+    return estimates
+
+
+def _document(document: Document) -> JsonObject:
+    top: JsonObject = {
         "schema": SCHEMA,
         "model": document.model,
         "states": document.states,
@@ -24,87 +44,88 @@ def as_json(document: Document) -> dict[str, Any]:
         "seconds": dict(document.seconds),
     }
     if document.lumped_states is not None:
-        found["lumped_states"] = document.lumped_states
+        top["lumped_states"] = document.lumped_states
     if document.measures:
-        found["measures"] = _measures(document.measures)
+        top["measures"] = _measures(document.measures)
     if document.points:
-        found["points"] = [{"at": _finite(dict(p.at)), "measures": _measures(p.measures)} for p in document.points]
+        top["points"] = [_point(point) for point in document.points]
     if document.axes:
-        found["axes"] = _finite(dict(document.axes))
+        top["axes"] = _finite(dict(document.axes))
     if document.sample is not None:
-        found["events"] = document.sample.events
-        found["seed"] = document.sample.seed
+        top["events"] = document.sample.events
+        top["seed"] = document.sample.seed
     if document.solves is not None:
-        found["solves"] = document.solves
+        top["solves"] = document.solves
     if document.sensitivities:
-        found["sensitivities"] = {name: _measures(row) for name, row in document.sensitivities.items()}
+        top["sensitivities"] = {name: _measures(gradient) for name, gradient in document.sensitivities.items()}
     if document.series is not None:
-        found["series"] = _series(document.series)
+        top["series"] = _series(document.series)
     if document.structure is not None:
-        found["structure"] = _structure(document.structure)
+        top["structure"] = _structure(document.structure)
     if document.notes:
-        found["notes"] = list(document.notes)
-    return found
+        top["notes"] = list(document.notes)
+    return top
 
 
-def _measures(measures: Mapping[str, Estimate]) -> dict[str, Any]:
-    return {
-        name: {"value": None, "status": e.status, "reason": e.reason}
-        if e.status
-        else {"value": e.value, "error": e.error, "guarantee": e.guarantee}
-        for name, e in measures.items()
-    }
+def _measures(measures: Mapping[str, Estimate]) -> JsonObject:
+    return {name: _estimate(estimate) for name, estimate in measures.items()}
+
+
+def _estimate(estimate: Estimate) -> JsonObject:
+    if estimate.status:
+        return {"value": None, "status": estimate.status, "reason": estimate.reason}
+    return {"value": estimate.value, "error": estimate.error, "guarantee": estimate.guarantee}
+
+
+def _point(point: Point) -> JsonObject:
+    return {"at": _finite(dict(point.at)), "measures": _measures(point.measures)}
 
 
 def _finite(value: Any) -> Any:
-    """JSON has no infinity, so that is written as text."""
-    if isinstance(value, dict | list):
-        return {k: _finite(v) for k, v in value.items()} if isinstance(value, dict) else list(map(_finite, value))
-    return str(value) if isinstance(value, float) and not math.isfinite(value) else value
+    """JSON has no infinity, so that is written as text, at any depth."""
+    if isinstance(value, dict):
+        return {key: _finite(entry) for key, entry in value.items()}
+    if isinstance(value, list):
+        return [_finite(entry) for entry in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return str(value)
+    return value
 
 
-def _series(series: PowerSeries) -> dict[str, Any]:
-    part: dict[str, Any] = {
+def _series(series: PowerSeries) -> JsonObject:
+    part: JsonObject = {
         "parameter": series.parameter,
         "center": series.center,
-        "radius": series.radius if math.isfinite(series.radius) else None,
+        "radius": series.radius,
         "radius_method": series.radius_method,
         "triangular": series.triangular,
         "coefficients": {name: series.coefficients.get(name) for name in series.names},
         "errors": _finite(dict(series.errors)),
         "reasons": dict(series.reasons),
     }
-    if not math.isfinite(series.radius):
-        ended = math.isinf(series.radius)
-        part["status"], part["reason"] = (
-            ("infinite", "the series ends") if ended else ("undefined", "order 0 shows none")
-        )
+    if math.isinf(series.radius):
+        part.update(radius=None, status="infinite", reason="the series ends")
+    elif math.isnan(series.radius):
+        part.update(radius=None, status="undefined", reason="order 0 shows none")
     if series.radius_bound is not None and math.isfinite(series.radius_bound):
         part["radius_bound"] = series.radius_bound
     return part
 
 
-def _structure(found: Structure) -> dict[str, Any]:
-    model = found.definition
+def _structure(structure: Structure) -> JsonObject:
+    model = structure.definition
+    variables = {}
+    for variable in model.variables:
+        variables[variable.name] = {"low": variable.low, "high": _finite(variable.high), "initial": variable.initial}
+    events = {}
+    for event in model.events:
+        events[event.name] = {"function": "; ".join(event.outcomes), "condition": event.condition, "rate": event.rate}
     return {
-        "variables": {v.name: {"low": v.low, "high": _finite(v.high), "initial": v.initial} for v in model.variables},
+        "variables": variables,
         "parameters": dict(model.parameters),
-        "events": {
-            e.name: {"function": "; ".join(e.outcomes), "condition": e.condition, "rate": e.rate} for e in model.events
-        },
-        "storage": found.storage,
-        "closed_classes": found.closed_classes,
-        "findings": dict(found.findings),
-        "splittings": {name: attrs.asdict(splitting) for name, splitting in found.splittings.items()},
-    }
-
-
-def estimates_from_json(measures: Mapping[str, Any]) -> dict[str, Estimate]:
-    return {
-        name: Estimate(
-            math.inf if e["status"] == "infinite" else math.nan, math.nan, status=e["status"], reason=e["reason"]
-        )
-        if e["value"] is None
-        else Estimate(e["value"], e["error"], e["guarantee"])
-        for name, e in measures.items()
+        "events": events,
+        "storage": structure.storage,
+        "closed_classes": structure.closed_classes,
+        "findings": dict(structure.findings),
+        "splittings": {name: attrs.asdict(splitting) for name, splitting in structure.splittings.items()},
     }

@@ -42,6 +42,8 @@ class Marginal:
 
 @attrs.frozen
 class Marginals:
+    """A panel for each variable."""
+
     variables: Sequence[Marginal]
 
 

@@ -11,6 +11,8 @@ from evmarkov.output.estimates import Estimate, Point
 
 
 class VariableRow(NamedTuple):
+    """A state variable. `high` may be infinite."""
+
     name: str
     low: int
     high: float
@@ -18,6 +20,8 @@ class VariableRow(NamedTuple):
 
 
 class EventRow(NamedTuple):
+    """An event, with one text for each outcome of its function."""
+
     name: str
     outcomes: Sequence[str]
     condition: str
@@ -39,9 +43,13 @@ class Splitting:
     """What becomes of the generator when one parameter is 0."""
 
     affine: bool
-    triangular: bool | None  # None: not known
+    """Whether Q = Q0 + parameter * Q1."""
+    triangular: bool | None
+    """Whether some order of the states makes it triangular there, or None if that is not known."""
     order: str | None = None
-    cycle: list[tuple[str, str]] | None = None  # (state, the event that leaves it)
+    """Such an order, in words."""
+    cycle: list[tuple[str, str]] | None = None
+    """A cycle that forbids one, as pairs of a state and the event that leaves it."""
 
 
 @attrs.frozen(kw_only=True)

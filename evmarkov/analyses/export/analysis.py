@@ -16,11 +16,24 @@ FORMATS = ("prism", "mtx", "npz")
 
 
 def export(model: Model | Chain, path: str | os.PathLike[str], /, *, format: str) -> None:
-    """Write a model in another tool's format.
+    """Write a model for another tool.
 
-    "prism": the variables and events, and each mean or throughput as a reward structure of its name.
-    "mtx": the generator in Matrix Market form, with one comment line for each state.
-    "npz": the generator as `scipy.sparse.load_npz` reads it, and the arrays `states` and `variables`.
+    model: a `Model` or a `Chain`.
+    path: the file, which appears whole or not at all.
+    format: one of these.
+        "prism" is the variables and events, and each mean or throughput as a reward structure of its name.
+        "mtx" is the generator in Matrix Market form, with one comment line for each state.
+        "npz" is the generator as `scipy.sparse.load_npz` reads it, with the arrays `states` and `variables`.
+
+    >>> import scipy.sparse
+    >>> import evmarkov as ev
+    >>> m = ev.Model("machine")
+    >>> up = m.variable("up", 0, 1)
+    >>> _ = m.event("repair", {up: 1}, up == 0, m.parameter("mu", 3))
+    >>> _ = m.event("fail", {up: 0}, up == 1, 1)
+    >>> ev.export(m, "machine.npz", format="npz")
+    >>> scipy.sparse.load_npz("machine.npz").toarray().tolist()
+    [[-3.0, 3.0], [1.0, -1.0]]
     """
     if format not in FORMATS:
         raise unknown_name("format", format, FORMATS)
@@ -30,5 +43,7 @@ def export(model: Model | Chain, path: str | os.PathLike[str], /, *, format: str
             scratch.write_text(as_prism(inputs.table_with_events()), encoding="ascii")
             return
         chain = facade_of(inputs.compile())
-        write = write_npz if format == "npz" else write_matrix_market
-        write(scratch, chain.generator(), chain.states, chain.variables)
+        if format == "npz":
+            write_npz(scratch, chain.generator(), chain.states, chain.variables)
+        else:
+            write_matrix_market(scratch, chain.generator(), chain.states, chain.variables)

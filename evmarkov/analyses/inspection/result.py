@@ -16,11 +16,15 @@ class Inspection(Result):
     """The structure of a model, and the plan for solving it."""
 
     definition: Model
+    """The model that was inspected."""
     findings: Mapping[str, str]
     """A sentence for each topic: storage, classes, plan and so on."""
     splittings: Mapping[str, Splitting]
+    """By parameter, what becomes of the generator when it is 0."""
     storage: str | None = None
+    """Either "box" or "sparse"; None for an unbounded model."""
     closed_classes: int | None = None
+    """How many there are, or None if that is not known."""
 
     def _document(self) -> Document:
         structure = Structure(

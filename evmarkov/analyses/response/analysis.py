@@ -17,8 +17,9 @@ from evmarkov.analyses.passage.result import Passage, passage_result
 from evmarkov.analyses.response.overtaking import find_overtaking
 from evmarkov.analyses.shared.answers import Answer
 from evmarkov.analyses.shared.chain import Chain
-from evmarkov.analyses.shared.inputs import Inputs, read_state
+from evmarkov.analyses.shared.inputs import Inputs
 from evmarkov.analyses.shared.limiting.distribution import LimitingDistribution
+from evmarkov.analyses.shared.starts import read_state
 from evmarkov.analyses.shared.tolerance import Tolerance
 from evmarkov.analyses.shared.unbounded.truncation import EDGE, require_stable, until_settled
 from evmarkov.compiler import variants

@@ -12,8 +12,10 @@ from evmarkov.language.parsing import MAX_POINTS, parse_expression
 
 
 def as_points(values: Any, what: str) -> list[float]:
-    """A number or a list of numbers, checked."""
-    listed = list(values) if is_list(values) else [values]
+    """A number or a list of numbers, as a list. `what` names the argument in messages."""
+    if not is_list(values):
+        values = [values]
+    listed = list(values)
     for value in listed:
         if plain_number(value) is None or not math.isfinite(value):
             raise UsageError(f"{what} holds {value!r}, but takes finite numbers only.")
@@ -25,6 +27,7 @@ def as_points(values: Any, what: str) -> list[float]:
 
 
 def whole_number(value: Any, what: str, least: int) -> int:
+    """An int, from anything that stands for one, such as 1e7."""
     number = plain_number(value)
     if number is None or not least <= number < math.inf or number % 1:
         raise UsageError(f"{what} is {value!r}, but must be a whole number of at least {least}.")

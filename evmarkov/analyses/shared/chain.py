@@ -30,7 +30,15 @@ class Chain:
 
     @classmethod
     def from_generator(cls, generator: Any, /) -> Chain:
-        """The chain of a square matrix, dense or sparse, whose rows sum to 0. Its one variable is `state`, from 0."""
+        """The chain of a matrix. Its one variable is `state`, from 0, and it starts in the state 0.
+
+        generator: a square matrix, dense or sparse, whose rows sum to 0 and whose other entries are not negative.
+
+        >>> import evmarkov as ev
+        >>> chain = ev.Chain.from_generator([[-1, 1], [3, -3]])
+        >>> ev.solve(chain).distribution.round(9).tolist()
+        [0.75, 0.25]
+        """
         return facade_of(of_generator(generator))
 
     @property
@@ -54,13 +62,39 @@ class Chain:
         return self.compiled.storage
 
     def multiply(self, x: Array, /, *, side: Side = "left") -> Array:
-        """x Q, or with side="right", Q x."""
+        """A product with the generator, for which no matrix is built.
+
+        x: a vector with an entry for each state.
+        side: "left" for x Q, or "right" for Q x.
+
+        >>> import evmarkov as ev
+        >>> chain = ev.Chain.from_generator([[-1, 1], [3, -3]])
+        >>> chain.multiply([1, 0]).tolist()
+        [-1.0, 1.0]
+        >>> chain.multiply([1, 0], side="right").tolist()
+        [-1.0, 3.0]
+        """
         return self.compiled.operator.multiply(self._vector(x), _checked_side(side))
 
     def relax(
         self, x: Array, rhs: Array | None = None, /, *, side: Side = "left", omega: float = 1.0, sweeps: int = 1
     ) -> None:
-        """Gauss-Seidel sweeps on x Q + rhs = 0 (or Q x + rhs = 0) that overwrite x, with relaxation factor omega."""
+        """Gauss-Seidel passes over the equations x Q + rhs = 0, in place.
+
+        x: a contiguous NumPy array of floats, which is overwritten.
+        rhs: a vector, or None for zeros.
+        side: "left", or "right" for Q x + rhs = 0.
+        omega: the relaxation factor. Above 1 this is successive over-relaxation.
+        sweeps: the number of passes.
+
+        >>> import numpy as np
+        >>> import evmarkov as ev
+        >>> chain = ev.Chain.from_generator([[-1, 1], [3, -3]])
+        >>> x = np.ones(2)
+        >>> chain.relax(x, sweeps=2)
+        >>> (x / x.sum()).round(9).tolist()
+        [0.75, 0.25]
+        """
         if self._vector(x) is not x:
             raise UsageError("relax overwrites x, so x must be a contiguous, writeable NumPy array of floats.")
         if rhs is not None:
@@ -68,26 +102,70 @@ class Chain:
         self.compiled.operator.relax(x, rhs, _checked_side(side), omega, sweeps)
 
     def diagonal(self) -> Array:
-        """The diagonal of Q: minus the rate of leaving each state."""
+        """The diagonal of Q: minus the rate of leaving each state.
+
+        >>> import evmarkov as ev
+        >>> chain = ev.Chain.from_generator([[-1, 1], [3, -3]])
+        >>> chain.diagonal().tolist()
+        [-1.0, -3.0]
+        """
         return -self.compiled.operator.exit_rates()
 
     def generator(self) -> scipy.sparse.csr_array:
-        """Q as a sparse matrix. Its rows sum to 0."""
+        """Q as a sparse matrix, in the order of `states`. Its rows sum to 0.
+
+        >>> import evmarkov as ev
+        >>> m = ev.Model("machine")
+        >>> up = m.variable("up", 0, 1)
+        >>> _ = m.event("repair", {up: 1}, up == 0, m.parameter("mu", 3))
+        >>> _ = m.event("fail", {up: 0}, up == 1, 1)
+        >>> ev.compile(m).generator().toarray().tolist()
+        [[-3.0, 3.0], [1.0, -1.0]]
+        """
         return self.compiled.generator()
 
     def split(self, parameter: str, /) -> tuple[scipy.sparse.csr_array, scipy.sparse.csr_array]:
-        """(Q0, Q1) with Q = Q0 + parameter * Q1. Raises where a rate is not affine in the parameter."""
+        """The sparse matrices (Q0, Q1) with Q = Q0 + parameter * Q1.
+
+        parameter: its name. A rate that is not affine in it raises `ModelError`.
+
+        >>> import evmarkov as ev
+        >>> m = ev.Model("machine")
+        >>> up = m.variable("up", 0, 1)
+        >>> _ = m.event("repair", {up: 1}, up == 0, m.parameter("mu", 3))
+        >>> _ = m.event("fail", {up: 0}, up == 1, 1)
+        >>> q0, q1 = ev.compile(m).split("mu")
+        >>> q1.toarray().tolist()
+        [[-1.0, 1.0], [0.0, 0.0]]
+        """
         constants, slopes = splitting.affine_rates(self.compiled, parameter)
         q0 = with_diagonal(self.compiled.matrix_of(constants))
         q1 = with_diagonal(self.compiled.matrix_of(slopes))
         return q0, q1
 
     def triangular_order(self, parameter: str, /) -> Array | None:
-        """A permutation p of the states for which Q0[p][:, p] is upper triangular, or None if there is none."""
+        """A permutation p of the states for which Q0[p][:, p] is upper triangular, or None if there is none.
+
+        parameter: its name. Q0 is the generator where it is 0.
+
+        >>> import evmarkov as ev
+        >>> m = ev.Model("machine")
+        >>> up = m.variable("up", 0, 1)
+        >>> _ = m.event("repair", {up: 1}, up == 0, m.parameter("mu", 3))
+        >>> _ = m.event("fail", {up: 0}, up == 1, 1)
+        >>> ev.compile(m).triangular_order("mu").tolist()
+        [1, 0]
+        """
         return splitting.triangular_order(self.compiled, parameter)
 
     def closed_classes(self) -> list[Array]:
-        """The sets of states that the chain never leaves at these parameter values, as arrays of their numbers."""
+        """The sets of states that the chain never leaves at these parameter values, as arrays of their numbers.
+
+        >>> import evmarkov as ev
+        >>> chain = ev.Chain.from_generator([[-2, 1, 1], [0, 0, 0], [0, 0, 0]])
+        >>> sorted(states.tolist() for states in chain.closed_classes())
+        [[1], [2]]
+        """
         return self.compiled.closed_classes()
 
     def with_parameters(self, /, **values: Any) -> Chain:
@@ -95,15 +173,41 @@ class Chain:
 
         Where the states were found for the old value of a threshold in a rate, and the new one needs others, they are
         found again.
+
+        **values: the new value of each parameter that changes, by its name.
+
+        >>> import evmarkov as ev
+        >>> m = ev.Model("machine")
+        >>> up = m.variable("up", 0, 1)
+        >>> _ = m.event("repair", {up: 1}, up == 0, m.parameter("mu", 3))
+        >>> _ = m.event("fail", {up: 0}, up == 1, 1)
+        >>> ev.compile(m).with_parameters(mu=5).diagonal().tolist()
+        [-5.0, -1.0]
         """
         return facade_of(driver.with_parameters(self.compiled, values))
 
     def embed(self, condition: Any, /) -> Chain:
-        """The chain watched only while the condition holds. Its stationary distribution is the conditional one."""
+        """The chain watched only while a condition holds. Its stationary distribution is the conditional one.
+
+        It is a fixed matrix, so it has no series, sweep or derivative.
+
+        condition: on the state, as text, an expression or a function. Every closed class must meet it.
+
+        >>> import evmarkov as ev
+        >>> cycle = ev.Chain.from_generator([[-1, 1, 0], [0, -2, 2], [3, 0, -3]])
+        >>> cycle.embed("state < 2").generator().toarray().round(9).tolist()
+        [[-1.0, 1.0], [2.0, -2.0]]
+        """
         return facade_of(embed(self.compiled, condition))
 
     def jump_chain(self) -> Chain:
-        """The discrete-time chain of the states that it visits, one jump a slot."""
+        """The discrete-time chain of the states that it visits, one jump a slot. It is a fixed matrix.
+
+        >>> import evmarkov as ev
+        >>> chain = ev.Chain.from_generator([[-1, 1], [3, -3]])
+        >>> ev.solve(chain.jump_chain()).distribution.round(9).tolist()
+        [0.5, 0.5]
+        """
         return facade_of(jump_chain(self.compiled))
 
     def __repr__(self) -> str:
@@ -128,10 +232,21 @@ def facade_of(compiled: CompiledChain) -> Chain:
 
 
 def compile(model: Model, /, *, storage: str = "auto") -> Chain:
-    """Check a model and find its reachable states.
+    """Check a model and find its reachable states. Every analysis takes the `Chain` in place of the model.
 
-    `storage` is "box" (generated kernels and no matrix, for a model that reaches every combination of its variables'
-    values), "sparse" (a stored matrix), or "auto", which takes the box where it is possible and pays.
+    A fault in a reachable state raises `ModelError`, and a chain that would not fit in memory `LimitError`.
+
+    model: one whose variables are all bounded.
+    storage: "box" (generated kernels and no matrix, for a model that reaches every combination of its variables'
+        values), "sparse" (a stored matrix), or "auto", which takes the box where it is possible and pays.
+
+    >>> import evmarkov as ev
+    >>> m = ev.Model("machine")
+    >>> up = m.variable("up", 0, 1)
+    >>> _ = m.event("repair", {up: 1}, up == 0, m.parameter("mu", 3))
+    >>> _ = m.event("fail", {up: 0}, up == 1, 1)
+    >>> ev.compile(m)
+    <Chain 'machine': 2 states, sparse storage>
     """
     if not isinstance(model, Model):
         raise UsageError(f"Expected a Model, but got {model!r}. For a file, call ev.load(path) first.")

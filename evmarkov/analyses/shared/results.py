@@ -13,7 +13,7 @@ import numpy as np
 from evmarkov.errors import UsageError, unknown_name
 from evmarkov.output import files, plots
 from evmarkov.output.columns import as_columns
-from evmarkov.output.estimates import Estimate, Point
+from evmarkov.output.estimates import Estimate, Point, measure_names
 from evmarkov.output.files import NamedArrays
 from evmarkov.output.html import as_html
 from evmarkov.output.pictures import Curves, Picture, Values
@@ -46,11 +46,34 @@ class Result:
         return self._field(name, "value")
 
     def error(self, name: str, /) -> Any:
-        """The error of a measure, in the shape of its value."""
+        """The error of a measure, in the shape of its value.
+
+        name: the name of the measure.
+
+        >>> import evmarkov as ev
+        >>> m = ev.Model("machine")
+        >>> up = m.variable("up", 0, 1)
+        >>> _ = m.event("repair", {up: 1}, up == 0, m.parameter("mu", 3))
+        >>> _ = m.event("fail", {up: 0}, up == 1, 1)
+        >>> _ = m.measure("available", up)
+        >>> result = ev.solve(m)
+        >>> abs(result["available"] - 0.75) <= result.error("available") < 1e-9
+        True
+        """
         return self._field(name, "error")
 
     def keys(self) -> list[str]:
-        """The names of the measures."""
+        """The names of the measures.
+
+        >>> import evmarkov as ev
+        >>> m = ev.Model("machine")
+        >>> up = m.variable("up", 0, 1)
+        >>> _ = m.event("repair", {up: 1}, up == 0, m.parameter("mu", 3))
+        >>> _ = m.event("fail", {up: 0}, up == 1, 1)
+        >>> _ = m.measure("available", up)
+        >>> ev.solve(m).keys()
+        ['available']
+        """
         return list(self.measures)
 
     def __iter__(self) -> Iterator[str]:
@@ -59,21 +82,63 @@ class Result:
     @property
     def failed(self) -> bool:
         """Whether some value missed its tolerance, and is NaN."""
-        groups = [self.measures, *(point.measures for point in self.points)]
-        return any(e.status == "failed" for group in groups for e in group.values())
+        estimates = list(self.measures.values())
+        for point in self.points:
+            estimates.extend(point.measures.values())
+        return any(estimate.status == "failed" for estimate in estimates)
 
     def to_dict(self) -> dict[str, list[Any]]:
-        """The result as named columns of equal length, as `pandas.DataFrame` takes them."""
+        """The result as named columns of equal length, as `pandas.DataFrame` takes them.
+
+        There is a row for each point; else for each order of a series; else for each measure.
+
+        >>> import evmarkov as ev
+        >>> m = ev.Model("machine")
+        >>> up = m.variable("up", 0, 1)
+        >>> _ = m.event("repair", {up: 1}, up == 0, m.parameter("mu", 3))
+        >>> _ = m.event("fail", {up: 0}, up == 1, 1)
+        >>> _ = m.measure("available", up)
+        >>> list(ev.sweep(m, {"mu": [1, 3]}).to_dict())
+        ['mu', 'available', 'available_error']
+        """
         return as_columns(self._document())
 
     def save(self, path: str | os.PathLike[str], /) -> None:
-        """Write the result as .json, .csv or .npz."""
+        """Write the result to a file, which appears whole or not at all.
+
+        path: its suffix chooses the format. .json holds all that is shown, .csv the columns of `to_dict`, and .npz the
+            JSON with arrays, such as the distribution. `load_result` reads .json and .npz.
+
+        >>> import evmarkov as ev
+        >>> m = ev.Model("machine")
+        >>> up = m.variable("up", 0, 1)
+        >>> _ = m.event("repair", {up: 1}, up == 0, m.parameter("mu", 3))
+        >>> _ = m.event("fail", {up: 0}, up == 1, 1)
+        >>> _ = m.measure("available", up)
+        >>> ev.solve(m).save("machine.json")
+        >>> round(ev.load_result("machine.json")["available"], 9)
+        0.75
+        """
         files.save(self._document(), self._arrays, path)
 
     def plot(self, path: str | os.PathLike[str] | None = None, /, *, orders: Sequence[int] | None = None) -> Any:
-        """Draw the result, and return the matplotlib figure. With a path (.png, .pdf, .svg), save it there.
+        """Draw the result, and return the matplotlib figure.
 
-        A series shows its partial sums of these `orders` against the true curve.
+        Points give curves, a stationary result its marginals, a passage time its cdf and pdf, and a series its partial
+        sums against the true curve.
+
+        path: a .png, .pdf or .svg file to save it in. Without one, the figure is pyplot's, and a notebook shows it.
+        orders: for a series, the orders of the partial sums. By default a quarter, a half and all of its order.
+
+        >>> import evmarkov as ev
+        >>> m = ev.Model("machine")
+        >>> up = m.variable("up", 0, 1)
+        >>> _ = m.event("repair", {up: 1}, up == 0, m.parameter("mu", 3))
+        >>> _ = m.event("fail", {up: 0}, up == 1, 1)
+        >>> _ = m.measure("available", up)
+        >>> figure = ev.sweep(m, {"mu": [1, 2, 3]}).plot("machine.png")
+        >>> figure.axes[0].get_xlabel()
+        'mu'
         """
         return draw(self, path, orders=orders)
 
@@ -84,6 +149,7 @@ class Result:
         return as_text(self._document())
 
     def _field(self, name: str, field: str) -> Any:
+        """The "value" or the "error" of a measure."""
         if name not in self.measures:
             raise unknown_name("measure", name, self.keys())
         return getattr(self.measures[name], field)
@@ -131,14 +197,31 @@ class Curve(Result):
     """The values along each axis, by its name."""
 
     def keys(self) -> list[str]:
-        """The names of the measures, at any of the points."""
-        return list(dict.fromkeys([*self.measures, *(name for point in self.points for name in point.measures)]))
+        """The names of the measures, at any of the points.
+
+        >>> import evmarkov as ev
+        >>> m = ev.Model("machine")
+        >>> up = m.variable("up", 0, 1)
+        >>> _ = m.event("repair", {up: 1}, up == 0, m.parameter("mu", 3))
+        >>> _ = m.event("fail", {up: 0}, up == 1, 1)
+        >>> _ = m.measure("available", up)
+        >>> ev.transient(m, [1, 2]).keys()
+        ['available']
+        """
+        return list(dict.fromkeys([*self.measures, *measure_names(self.points)]))
 
     def _field(self, name: str, field: str) -> Any:
         if name in self.measures or name not in self.keys():
             return super()._field(name, field)
-        found = [getattr(p.measures[name], field) if name in p.measures else math.nan for p in self.points]
-        return np.reshape(found, [len(values) for values in self.axes.values()]) if self.axes else found[0]
+        entries = []
+        for point in self.points:
+            if name in point.measures:
+                entries.append(getattr(point.measures[name], field))
+            else:
+                entries.append(math.nan)
+        if not self.axes:  # one point was asked for, and not a list of them
+            return entries[0]
+        return np.reshape(entries, [len(values) for values in self.axes.values()])
 
     def _document(self) -> Document:
         return attrs.evolve(super()._document(), axes=self.axes)

@@ -14,34 +14,55 @@ from evmarkov.output.estimates import Estimate, missing
 
 @attrs.frozen
 class Tolerance:
+    """An estimate meets it if `error <= atol + rtol * abs(value)`."""
+
     rtol: float
     atol: float
 
     def __attrs_post_init__(self) -> None:
-        for name, value in (("rtol", self.rtol), ("atol", self.atol)):
-            if plain_number(value) is None or not 0 <= value < math.inf:
-                raise UsageError(f"{name} is {value!r}, but must be a finite number that is not negative.")
+        _require_tolerance("rtol", self.rtol)
+        _require_tolerance("atol", self.atol)
 
     def excess(self, estimate: Estimate) -> float:
-        """The error in units of what is allowed. A measure that has no value fails nothing."""
-        if estimate.status:
-            return math.inf if estimate.status == "failed" else 0.0
-        allowed = self.atol + self.rtol * abs(estimate.value)
-        return 0.0 if estimate.error == 0 else estimate.error / allowed if allowed else math.inf
+        """The error in units of what is allowed, so that at most 1 will do."""
+        if estimate.status == "failed":
+            return math.inf
+        if estimate.status or estimate.error == 0:  # a measure that is infinite or undefined fails nothing
+            return 0.0
+        allowed = self._allowed(estimate)
+        if allowed == 0:
+            return math.inf
+        return estimate.error / allowed
 
     def worst(self, estimates: Mapping[str, Estimate]) -> tuple[float, str]:
-        return max(((self.excess(e), name) for name, e in estimates.items()), default=(0.0, ""))
+        """The largest excess, and the name of the measure that has it."""
+        excesses = [(self.excess(estimate), name) for name, estimate in estimates.items()]
+        return max(excesses, default=(0.0, ""))
 
     def shortfall(self, estimates: Mapping[str, Estimate]) -> str:
-        name = self.worst(estimates)[1]
-        return f"{name} misses the tolerance: {estimates[name].reason or self._missed(estimates[name])}"
+        """A clause for a message, on the measure that misses by most."""
+        _, name = self.worst(estimates)
+        return f"{name} misses the tolerance: {self._why_missed(estimates[name])}"
 
     def judged(self, estimates: Mapping[str, Estimate], advice: str = "") -> dict[str, Estimate]:
-        """The same, with each one that misses marked as failed."""
-        return {
-            name: e if self.excess(e) <= 1 else missing("failed", (e.reason or self._missed(e)) + advice)
-            for name, e in estimates.items()
-        }
+        """The same, with each one that misses marked as failed. `advice` is added to its reason."""
+        judged = {}
+        for name, estimate in estimates.items():
+            if self.excess(estimate) <= 1:
+                judged[name] = estimate
+            else:
+                judged[name] = missing("failed", self._why_missed(estimate) + advice)
+        return judged
 
-    def _missed(self, e: Estimate) -> str:
-        return f"its error of {e.error:.1e} is above the {self.atol + self.rtol * abs(e.value):.1e} allowed"
+    def _allowed(self, estimate: Estimate) -> float:
+        return self.atol + self.rtol * abs(estimate.value)
+
+    def _why_missed(self, estimate: Estimate) -> str:
+        if estimate.reason:
+            return estimate.reason
+        return f"its error of {estimate.error:.1e} is above the {self._allowed(estimate):.1e} allowed"
+
+
+def _require_tolerance(name: str, value: float) -> None:
+    if plain_number(value) is None or not 0 <= value < math.inf:
+        raise UsageError(f"{name} is {value!r}, but must be a finite number that is not negative.")
