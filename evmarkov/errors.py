@@ -6,6 +6,8 @@ import difflib
 from collections.abc import Iterable
 from typing import Any
 
+_MOST_LISTED = 60  # names in a message, which is a few lines of them
+
 
 class EvmarkovError(Exception):
     """The root of every error that evmarkov raises on purpose."""
@@ -41,9 +43,16 @@ class LimitError(AccuracyError):
 def unknown_name(kind: str, name: object, valid: Iterable[str]) -> UnknownNameError:
     """The error for a wrong name, with the nearest valid name and a list of them all."""
     names = list(valid)
-    folded = {candidate.casefold(): candidate for candidate in names}
-    close = difflib.get_close_matches(str(name).casefold(), folded, n=1)
-    hint = f" Did you mean {folded[close[0]]!r}?" if close else ""
-    listed = ", ".join(names[:60]) + (f" and {len(names) - 60} more" if len(names) > 60 else "")
-    choices = f" Choose from: {listed}." if names else " There are none."
-    return UnknownNameError(f"There is no {kind} {name!r}.{hint}{choices}")
+    message = f"There is no {kind} {name!r}."
+    if not names:
+        return UnknownNameError(f"{message} There are none.")
+
+    by_folded = {candidate.casefold(): candidate for candidate in names}
+    nearest = difflib.get_close_matches(str(name).casefold(), by_folded, n=1)
+    if nearest:
+        message += f" Did you mean {by_folded[nearest[0]]!r}?"
+
+    listed = ", ".join(names[:_MOST_LISTED])
+    if len(names) > _MOST_LISTED:
+        listed += f" and {len(names) - _MOST_LISTED} more"
+    return UnknownNameError(f"{message} Choose from: {listed}.")

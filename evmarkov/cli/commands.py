@@ -34,7 +34,8 @@ from evmarkov.cli.options import (
 from evmarkov.cli.progress import progress_bar
 from evmarkov.cli.running import executor_for, interruptible
 from evmarkov.errors import unknown_name
-from evmarkov.formats.model_files import read_source, shipped_models
+from evmarkov.formats.model_files import shipped_models
+from evmarkov.formats.python_files import read_source
 from evmarkov.language.parsing import parse_values
 from evmarkov.output import files
 

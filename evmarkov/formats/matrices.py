@@ -7,12 +7,14 @@ import shutil
 import tempfile
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
+import scipy.sparse
+
+from evmarkov.language.evaluation import Array
 from evmarkov.output.archives import write_arrays
 
 
-def write_matrix_market(path: Path, generator: Any, states: Any, variables: Sequence[str]) -> None:
+def write_matrix_market(path: Path, generator: scipy.sparse.csr_array, states: Array, variables: Sequence[str]) -> None:
     """The states go in as comments after SciPy's header, since `mmwrite` takes quadratic time in its comment."""
     from scipy.io import mmwrite
 
@@ -27,7 +29,7 @@ def write_matrix_market(path: Path, generator: Any, states: Any, variables: Sequ
         shutil.copyfileobj(matrix, file)
 
 
-def write_npz(path: Path, generator: Any, states: Any, variables: Sequence[str]) -> None:
+def write_npz(path: Path, generator: scipy.sparse.csr_array, states: Array, variables: Sequence[str]) -> None:
     """The arrays that `scipy.sparse.load_npz` reads, and beside them the states."""
     arrays = {
         "format": b"csr",

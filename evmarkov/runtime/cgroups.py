@@ -18,6 +18,7 @@ PROCESS = Path("/proc/self")
 # Past memory.high nothing is killed, but the group is throttled until it has shrunk.
 _MEMORY_LIMITS = ("memory.max", "memory.high", "memory.limit_in_bytes")
 _NO_LIMIT = 1 << 62  # version 1 writes "no limit" as 2**63 less a page
+_MOUNT = re.compile(r"\S+ \S+ \S+ (?P<top>\S+) (?P<mount_point>\S+) .* - (?P<file_system>\S+) \S* (?P<options>\S+)")
 
 
 def memory_left() -> float:
@@ -31,8 +32,12 @@ def memory_left() -> float:
         # In version 1 this also covers the ancestors that a container cannot see.
         limit = min(limit, _limit(statistics.get("hierarchical_memory_limit", "")))
         # Cached files do not count, since the kernel drops them to make room.
-        held = ("anon", "shmem") if "anon" in statistics else ("total_rss", "total_shmem")
-        least = min(least, limit - sum(int(statistics.get(name, 0)) for name in held))
+        if "anon" in statistics:  # version 2
+            kinds = ("anon", "shmem")
+        else:
+            kinds = ("total_rss", "total_shmem")
+        held = sum(int(statistics.get(kind, 0)) for kind in kinds)
+        least = min(least, limit - held)
     return least
 
 
@@ -45,11 +50,12 @@ def cpu_quota() -> int | None:
 def _cpu_quota(process: Path) -> int | None:
     quotas = []
     for _, folder in _groups(process, "cpu"):
-        text = (
-            _read(folder / "cpu.max") or f"{_read(folder / 'cpu.cfs_quota_us')} {_read(folder / 'cpu.cfs_period_us')}"
-        )
-        if found := re.fullmatch(r"([1-9]\d*) ([1-9]\d*)", text):  # no quota is "max" or -1
-            quotas.append(math.ceil(int(found[1]) / int(found[2])))
+        text = _read(folder / "cpu.max")
+        if not text:  # version 1 keeps the two numbers in a file each
+            text = _read(folder / "cpu.cfs_quota_us") + " " + _read(folder / "cpu.cfs_period_us")
+        match = re.fullmatch(r"(?P<quota>[1-9]\d*) (?P<period>[1-9]\d*)", text)  # no quota is "max" or -1
+        if match:
+            quotas.append(math.ceil(int(match["quota"]) / int(match["period"])))
     return min(quotas, default=None)
 
 
@@ -70,27 +76,30 @@ def _groups(process: Path, controller: str) -> list[tuple[int, Path]]:
 def _lineage(group: PurePosixPath, mounts: Iterator[tuple[str, Path]]) -> Iterator[tuple[int, Path]]:
     for top, mount_point in mounts:
         if group.is_relative_to(top) and ".." not in group.parts:  # else the group is outside what is mounted there
-            own = group.relative_to(top)
-            yield from enumerate(mount_point / part for part in (own, *own.parents))
+            below_top = group.relative_to(top)
+            for depth, ancestor in enumerate([below_top, *below_top.parents]):
+                yield depth, mount_point / ancestor
 
 
 def _mounts(process: Path, file_system: str, controller: str | None) -> Iterator[tuple[str, Path]]:
     """For each mount of a tree of groups: the group at its top, and where it is. See proc(5) on mountinfo."""
     for line in _read(process / "mountinfo").splitlines():
-        found = re.fullmatch(r"\S+ \S+ \S+ (\S+) (\S+) .* - (\S+) \S* (\S+)", line)
-        if not found or found[3] != file_system:
+        mount = _MOUNT.fullmatch(line)
+        if not mount or mount["file_system"] != file_system:
             continue
-        if controller is None or controller in found[4].split(","):
-            yield _unescaped(found[1]), Path(_unescaped(found[2]))
+        if controller is None or controller in mount["options"].split(","):
+            yield _unescaped(mount["top"]), Path(_unescaped(mount["mount_point"]))
 
 
 def _unescaped(field: str) -> str:
     """A space or a backslash in a path is written in octal."""
-    return re.sub(r"\\([0-7]{3})", lambda found: chr(int(found[1], 8)), field)
+    return re.sub(r"\\([0-7]{3})", lambda escape: chr(int(escape[1], 8)), field)
 
 
 def _limit(text: str) -> float:
-    return int(text) if text.isdecimal() and int(text) < _NO_LIMIT else math.inf
+    if text.isdecimal() and int(text) < _NO_LIMIT:
+        return int(text)
+    return math.inf
 
 
 def _read(path: Path) -> str:

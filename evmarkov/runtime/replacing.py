@@ -24,7 +24,10 @@ def replacing(path: Path) -> Iterator[Path]:
     unfinished.add(scratch)
     try:
         scratch.unlink(missing_ok=True)  # a killed process of the same number may have left one, with another mode
-        scratch.touch(_OWNER_ONLY if path.exists() else _USUAL, exist_ok=False)
+        if path.exists():  # it may be private, so nobody else may read its successor yet
+            scratch.touch(_OWNER_ONLY, exist_ok=False)
+        else:
+            scratch.touch(_USUAL, exist_ok=False)
         yield scratch
         with contextlib.suppress(OSError):  # there is no old file, or its file system has no permissions
             _copy_permissions(path, scratch)

@@ -20,16 +20,25 @@ from evmarkov.runtime import cgroups
 
 Listener = Callable[[str, float | None], None]
 
-_UNITS = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
-_NEGLIGIBLE = 1 << 20
+_PREFIXES = ("", "k", "m", "g", "t")  # each is a thousand times the last, or with an i after it 1024 times
+_AMOUNT = re.compile(r"(?P<number>\d+\.?\d*(?:e\+?\d+)?)\s*(?P<prefix>[kmgt]?)(?P<binary>i?)b?")
+_NEGLIGIBLE = 1 << 20  # bytes; asking how much is free takes longer than filling so few
+_USUAL_CURE = (
+    "Make the model smaller, or try an analysis that stores less: "
+    "`series` keeps a window of one vector, and `simulate` keeps no states at all."
+)
 
 
 @attrs.frozen
 class Settings:
+    """What is in force within a `resources` block."""
+
     max_memory: float = math.inf
     threads: int | None = None
+    """None stands for all cores."""
     progress: Listener | None = None
     memory_limit_name: str = "the limit set by --max-memory"
+    """What a refusal calls `max_memory`."""
 
 
 _settings = contextvars.ContextVar("evmarkov settings", default=Settings())  # noqa: B039 (it is frozen)
@@ -39,24 +48,35 @@ _settings = contextvars.ContextVar("evmarkov settings", default=Settings())  # n
 def resources(
     *, max_memory: float | str | None = None, threads: int | None = None, progress: Listener | None = None
 ) -> Iterator[None]:
-    """Within this `with` block, use at most `max_memory` (bytes, or text such as "4GB") and `threads` threads.
+    """Limit and follow whatever runs within this `with` block. What is not given stays as it is outside.
 
-    `progress(task, fraction)` is called during long work; the fraction is None where it is not known.
+    max_memory: for the whole process, in bytes or as text such as "4GB". Work that would need more raises `LimitError`.
+    threads: the most threads to use, those of BLAS included. By default, one for each core.
+    progress: called as `progress(task, fraction)` during long work. The fraction is None where it is not known.
+
+    >>> import evmarkov as ev
+    >>> with ev.resources(max_memory="64GB", threads=1):
+    ...     result = ev.solve(ev.Chain.from_generator([[-1, 1], [3, -3]]))
+    >>> result.distribution.round(9).tolist()
+    [0.75, 0.25]
     """
     if threads is not None and (threads < 1 or threads % 1):
         raise UsageError(f"threads is {threads}, but must be a whole number of at least 1.")
     settings = current_settings()
     if max_memory is not None:
         settings = Settings(_bytes(max_memory), settings.threads, settings.progress)
-    if threads is not None:
-        settings = attrs.evolve(settings, threads=int(threads))
     if progress is not None:
         settings = attrs.evolve(settings, progress=progress)
-    with using(settings), blas_limit(int(threads)) if threads else contextlib.nullcontext():
+    with contextlib.ExitStack() as limits:
+        if threads is not None:
+            settings = attrs.evolve(settings, threads=int(threads))
+            limits.enter_context(blas_limit(int(threads)))
+        limits.enter_context(using(settings))
         yield
 
 
 def current_settings() -> Settings:
+    """Those of the innermost `resources` block of this thread."""
     return _settings.get()
 
 
@@ -72,33 +92,45 @@ def using(settings: Settings) -> Iterator[None]:
 
 def blas_limit(threads: int) -> contextlib.AbstractContextManager[object]:
     """Never more than it has now: the OpenBLAS of SciPy 1.15 crashes if it started with fewer."""
-    return threadpool_limits(min([threads, *(pool["num_threads"] for pool in threadpool_info())]))
+    present = [pool["num_threads"] for pool in threadpool_info()]
+    return threadpool_limits(min([threads, *present]))
 
 
 def blas_within_quota() -> contextlib.AbstractContextManager[object]:
     """BLAS starts a thread for each core that it may run on, however little time a CPU quota gives it there."""
     quota = cgroups.cpu_quota()
-    return contextlib.nullcontext() if quota is None else blas_limit(quota)
+    if quota is None:
+        return contextlib.nullcontext()
+    return blas_limit(quota)
 
 
 def _bytes(amount: float | str) -> float:
-    found = re.fullmatch(r"(\d+\.?\d*(?:e\+?\d+)?)\s*([kmgt]?)(i?)b?", str(amount).strip().lower())
-    if not found or not float(found[1]):
+    match = _AMOUNT.fullmatch(str(amount).strip().lower())
+    if not match or float(match["number"]) == 0:
         raise UsageError(f"{amount!r} is not an amount of memory. Write it as in 500MB or 8GB.")
-    return float(found[1]) * (1024 ** list(_UNITS).index(found[2]) if found[3] else _UNITS[found[2]])
+    base = 1024 if match["binary"] else 1000
+    return float(match["number"]) * base ** _PREFIXES.index(match["prefix"])
 
 
 def core_count() -> int:
     """The cores that this process can keep busy."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return min(cores, cgroups.cpu_quota() or cores)
+    if hasattr(os, "sched_getaffinity"):
+        cores = len(os.sched_getaffinity(0))
+    else:
+        cores = os.cpu_count() or 1
+    quota = cgroups.cpu_quota()
+    if quota is None:
+        return cores
+    return min(cores, quota)
 
 
 def thread_count() -> int:
+    """The threads that a computation may use."""
     return _settings.get().threads or core_count()
 
 
 def report(task: str, fraction: float | None = None) -> None:
+    """Tell the listener, if there is one, what is being done and how far it is."""
     listener = _settings.get().progress
     if listener is not None:
         listener(task, fraction)
@@ -116,32 +148,33 @@ def available_memory() -> tuple[float, str]:
     if sys.platform != "win32":
         import resource
 
-        address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
+        address_space, _ = resource.getrlimit(resource.RLIMIT_AS)
         if address_space != resource.RLIM_INFINITY:
             limits.append((address_space - used.vms, "the limit set by ulimit -v"))
     return min(limits)
 
 
-def require_memory(needed: float, work: str, cure: str = "") -> None:
+def require_memory(needed: float, work: str, cure: str = _USUAL_CURE) -> None:
     """Refuse `work` before it allocates more than there is."""
     if needed < _NEGLIGIBLE:
         return
     available, limit = available_memory()
     if needed > available:
-        cure = cure or (
-            "Make the model smaller, or try an analysis that stores less: "
-            "`series` keeps a window of one vector, and `simulate` keeps no states at all."
-        )
-        raise LimitError(
-            f"{work} needs about {amount(needed)} of memory, but {limit} leaves {amount(max(available, 0))}. {cure}"
-        )
+        left = amount(max(available, 0))
+        raise LimitError(f"{work} needs about {amount(needed)} of memory, but {limit} leaves {left}. {cure}")
 
 
 def amount(size: float) -> str:
-    size = min(size, 1e300)
-    unit, scale = next(((u, s) for u, s in reversed(_UNITS.items()) if size >= s), ("", 1))
-    return f"{size / scale:.3g} {unit.upper()}B"
+    """Bytes as text, such as 1.5 GB."""
+    size = min(size, 1e300)  # the count of a huge box is a whole number that no float holds
+    power = 0
+    while power + 1 < len(_PREFIXES) and size >= 1000 ** (power + 1):
+        power += 1
+    return f"{size / 1000**power:.3g} {_PREFIXES[power].upper()}B"
 
 
 def count(number: int) -> str:
-    return f"{number:,}" if number < 10**18 else f"about {decimal.Decimal(number):.2e}".replace("+", "")
+    """A number of states as text: in full while that can be read, and at any size."""
+    if number < 10**18:
+        return f"{number:,}"
+    return f"about {decimal.Decimal(number):.2e}".replace("+", "")

@@ -6,12 +6,15 @@ import time
 
 
 class Stopwatch:
+    """It starts when it is made. `seconds` holds the time of each stage, as a result reports it."""
+
     def __init__(self) -> None:
         self.seconds: dict[str, float] = {}
-        self._last = time.perf_counter()
+        self._last_lap = time.perf_counter()
 
-    def lap(self, phase: str) -> dict[str, float]:
-        """Count the time since the last lap as this phase."""
-        before, self._last = self._last, time.perf_counter()
-        self.seconds[phase] = self.seconds.get(phase, 0.0) + self._last - before
+    def lap(self, stage: str) -> dict[str, float]:
+        """Add the time since the last lap to this stage, and return `seconds`."""
+        now = time.perf_counter()
+        self.seconds[stage] = self.seconds.get(stage, 0.0) + (now - self._last_lap)
+        self._last_lap = now
         return self.seconds

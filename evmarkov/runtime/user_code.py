@@ -21,6 +21,7 @@ def is_ours(filename: str) -> bool:
 
 @functools.lru_cache(maxsize=1024)
 def is_users(filename: str) -> bool:
+    """Whether a file is neither ours, nor Python's, nor an installed library's."""
     if filename.startswith(_MODELS):
         return True
     libraries = (os.path.join(sysconfig.get_path(name), "") for name in ("stdlib", "purelib"))
@@ -28,9 +29,13 @@ def is_users(filename: str) -> bool:
 
 
 def place(filename: str, line: int | None) -> str:
+    """'file:line: ' for the start of a message, with the file as seen from the working folder."""
     path = Path(filename)
-    shown = path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path
-    return f"{shown}:{line}: " if line else f"{shown}: "
+    if path.is_relative_to(Path.cwd()):
+        path = path.relative_to(Path.cwd())
+    if line:
+        return f"{path}:{line}: "
+    return f"{path}: "
 
 
 def caller() -> str:
@@ -43,8 +48,10 @@ def caller() -> str:
 
 def origin(error: BaseException) -> traceback.FrameSummary | None:
     """The innermost frame of the user's code that an exception passed through."""
-    frames = [frame for frame in traceback.extract_tb(error.__traceback__) if is_users(frame.filename)]
-    return frames[-1] if frames else None
+    for frame in reversed(traceback.extract_tb(error.__traceback__)):
+        if is_users(frame.filename):
+            return frame
+    return None
 
 
 def is_cache(value: Any) -> bool:

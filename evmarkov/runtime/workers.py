@@ -53,9 +53,11 @@ class _Budget:
     host: str
     process: int
     caller_memory: int
+    """The bytes that the caller holds, which count against the limit on its own machine."""
     tasks: int
     workers: int
-    dask_threads: Mapping[str, int] | None  # by the worker's address
+    dask_threads: Mapping[str, int] | None
+    """On a Dask cluster, the threads of each worker, by its address."""
 
     @classmethod
     def of_caller(cls, executor: Any, tasks: int) -> _Budget:
@@ -101,6 +103,7 @@ class _Budget:
 
 
 def _run(task: Callable[[], Iterable[T]], budget: _Budget) -> list[T]:
+    """On the worker: run a task within its share of the limits."""
     share = budget.share()
     with using(share):
         if budget.is_callers_process():  # the limit of BLAS holds for the process, and is not this task's to change
@@ -118,10 +121,10 @@ def _run_pickled(task: bytes, budget: _Budget) -> list[Any]:
 class _Pickler(cloudpickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
         """A cached function would go by name, which a worker cannot look up in a model file."""
-        if is_cache(value) and is_users(
-            getattr(getattr(value.__wrapped__, "__code__", None), "co_filename", "<frozen")
-        ):
-            return _cached, (value.__wrapped__, value.cache_parameters())
+        if is_cache(value):
+            code = getattr(value.__wrapped__, "__code__", None)  # a built-in function has none
+            if code is not None and is_users(code.co_filename):
+                return _cached, (value.__wrapped__, value.cache_parameters())
         return super().reducer_override(value)
 
 
@@ -144,8 +147,9 @@ def _pickled(task: Callable[[], Iterable[T]]) -> bytes:
 def _submit(executor: Any, task: Callable[[], Iterable[T]], budget: _Budget) -> Any:
     if isinstance(executor, concurrent.futures.ThreadPoolExecutor):
         return executor.submit(_run, task, budget)
-    options = {"pure": False} if _is_dask(executor) else {}
-    return executor.submit(_run_pickled, _pickled(task), budget, **options)
+    if _is_dask(executor):  # which would take tasks with equal arguments for one
+        return executor.submit(_run_pickled, _pickled(task), budget, pure=False)
+    return executor.submit(_run_pickled, _pickled(task), budget)
 
 
 def _as_completed(executor: Any, futures: list[Any]) -> Iterator[Any]:
@@ -164,17 +168,21 @@ def spread(
     A task travels by value, with any Python functions of its model, so a worker needs no model file.
     """
     if executor is None:
-        yield from ((k, item) for k, task in enumerate(tasks) for item in task())
+        for number, task in enumerate(tasks):
+            for item in task():
+                yield number, item
         return
     budget = _Budget.of_caller(executor, len(tasks))
-    futures = {_submit(executor, task, budget): k for k, task in enumerate(tasks)}
+    futures = {_submit(executor, task, budget): number for number, task in enumerate(tasks)}
     try:
         for future in _as_completed(executor, list(futures)):
+            number = futures[future]
             try:
                 items = future.result()
             except Exception as error:
-                items = lost(futures[future], error)
-            yield from ((futures[future], item) for item in items)
+                items = lost(number, error)
+            for item in items:
+                yield number, item
     finally:
         for future in futures:
             future.cancel()
