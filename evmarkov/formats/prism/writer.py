@@ -68,7 +68,8 @@ def as_prism(table: Table) -> str:
         table.check(find)
 
     naming = _Names()
-    own_names = [symbol.name for symbol in (*table.variables, *table.values)]
+    own_names = [variable.name for variable in table.variables]
+    own_names += [parameter.name for parameter in table.values]
     names = naming.assign(own_names, taken={"model"})
     formulas = Formulas(names, table.values)
 
