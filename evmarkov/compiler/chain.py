@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import attrs
 import numpy as np
@@ -25,26 +24,44 @@ from evmarkov.compiler.table import Table
 from evmarkov.compiler.ties import rounding_notes
 from evmarkov.errors import UsageError
 from evmarkov.language.evaluation import Array
-from evmarkov.language.expressions import FALSE, Expression, Parameter
+from evmarkov.language.expressions import FALSE, Expression, Parameter, Variable
 from evmarkov.language.model import Model
 from evmarkov.runtime.resources import count, require_memory
+
+# What listing the states takes. A value is 8 bytes in the list, and as a rule at most 2 in the column it is copied
+# from. A box computes a column through about three temporary vectors of 8 bytes.
+_BYTES_PER_VALUE = 8 + 2
+_SCRATCH_BYTES_PER_STATE = 3 * 8
 
 
 @attrs.frozen(eq=False, repr=False, slots=False)
 class CompiledChain:
     """A Markov chain with generator Q, which in discrete time is P - I. Users see it through the facade `ev.Chain`.
 
-    The four fields never change. All else is computed from them, and what is costly is kept once computed.
+    This is a record of four fields, which never change. All else is computed from them. `operator`, `class_labels`
+    and `full_size` are kept once computed, so a chain that has been solved may hold a matrix.
     """
 
     table: Table
-    """The moves, the values of the parameters, the start and the measures."""
+    """The moves, the values of the parameters, the start and the measures. That of a fixed matrix has no moves."""
+
     space: Space
-    """The states, numbered from 0."""
+    """The states, numbered from 0. It may be a `Box` under either storage."""
+
     model: Model
-    """What the user declared."""
+    """The model that the chain stems from, to compile again with other parameter values.
+
+    It need not describe this chain: the table may be a truncated, stopped or lumped variant of the model's, and a
+    fixed matrix keeps the model of the chain that it was derived from.
+    """
+
     stored: BoxKernels | SparseOperator | None = None
-    """Generated kernels, or a fixed matrix. With None, a sparse matrix is built from the moves when first needed."""
+    """What `operator` is made from. It is handed on to chains with the same states and moves.
+
+    `BoxKernels`: generated loops over the box, which take the parameter values as an argument.
+    `SparseOperator`: a fixed matrix, which is the operator itself.
+    None: nothing, and the operator is a sparse matrix that is built from the moves.
+    """
 
     @property
     def compiled(self) -> CompiledChain:
@@ -53,6 +70,7 @@ class CompiledChain:
 
     @property
     def size(self) -> int:
+        """The number of states, and so the length of a vector."""
         return self.space.size
 
     @functools.cached_property
@@ -64,6 +82,7 @@ class CompiledChain:
 
     @property
     def storage(self) -> str:
+        """Either "box", for generated kernels, or "sparse", for a stored matrix."""
         return "box" if isinstance(self.stored, BoxKernels) else "sparse"
 
     @property
@@ -73,33 +92,45 @@ class CompiledChain:
 
     @property
     def states(self) -> Array:
-        """One row for each state, and one column for each variable."""
+        """A new array with one row for each state, and one column for each variable."""
         variables = self.table.variables
-        require_memory(self.size * (10 * len(variables) + 24), f"A list of {count(self.size)} states")
+        bytes_per_state = _BYTES_PER_VALUE * len(variables) + _SCRATCH_BYTES_PER_STATE
+        require_memory(self.size * bytes_per_state, f"A list of {count(self.size)} states")
+
         states = np.empty((self.size, len(variables)), np.int64)
-        for k, column in enumerate(self.space.columns(variables).values()):
-            states[:, k] = column
+        for index, column in enumerate(self.space.columns(variables).values()):
+            states[:, index] = column
         return states
 
     @functools.cached_property
     def operator(self) -> Operator:
+        """Q at the table's parameter values."""
+        if self.stored is None:
+            return SparseOperator.of_moves(self.space, self.rates_at({}))
         if isinstance(self.stored, BoxKernels):
             return BoxOperator(self.stored, self.table.values)
-        return self.stored or SparseOperator.of_moves(self.space, self.rates_at({}))
+        return self.stored
 
     def generator(self) -> scipy.sparse.csr_array:
+        """Q as a new sparse matrix, with its diagonal."""
         return with_diagonal(self.operator.rates())
 
     @functools.cached_property
     def class_labels(self) -> Array | None:
         """The closed class of each state, or -1 for a transient state. None if the chain is irreducible."""
-        if isinstance(self.space, Box):
-            live = live_shifts(self.space.shifts, self.rates_at({}))
-            if connectivity.is_irreducible(self.table.variables, live):
-                return None
-        if self.size > SMALL and isinstance(self.operator, SparseOperator) and self.operator.seems_irreducible():
+        if self._is_plainly_irreducible():
             return None
         return graphs.class_labels(self.operator.rates())
+
+    def _is_plainly_irreducible(self) -> bool:
+        """Whether a test that needs no copy of the matrix proves the chain irreducible. False decides nothing."""
+        if isinstance(self.space, Box):
+            shifts = live_shifts(self.space.shifts, self.rates_at({}))
+            if connectivity.is_irreducible(self.table.variables, shifts):
+                return True
+        if self.size > SMALL and isinstance(self.operator, SparseOperator):
+            return self.operator.is_plainly_irreducible()
+        return False
 
     def closed_classes(self) -> list[Array]:
         """The numbers of the states in each closed class."""
@@ -108,18 +139,20 @@ class CompiledChain:
             require_memory(8 * self.size, f"A list of {count(self.size)} states")
             return [np.arange(self.size)]
         order = np.argsort(labels, kind="stable")
-        firsts = np.searchsorted(labels[order], np.arange(labels.max() + 1))
-        _transient, *classes = np.split(order, firsts)
+        class_starts = np.searchsorted(labels[order], np.arange(labels.max() + 1))
+        _transient, *classes = np.split(order, class_starts)
         return classes
 
     def initial_distribution(self) -> dict[int, float]:
         """The probability of each state that it may start in, by the state's number."""
         start = {state: probability for state, probability in self.table.start.items() if probability > 0}
         states = list(start)
-        numbers = self.space.locate(np.array(states, np.int64).reshape(len(states), -1)).tolist()
+        rows = np.array(states, np.int64).reshape(len(states), -1)
+        numbers = self.space.locate(rows).tolist()
         if -1 in numbers:
+            missing = states[numbers.index(-1)]
             raise UsageError(
-                f"The start {self.table.describe(states[numbers.index(-1)])} is not among this chain's states. "
+                f"The start {self.table.describe(missing)} is not among this chain's states. "
                 "Pass the model instead of the compiled chain, so that the states are found from there."
             )
         return dict(zip(numbers, start.values()))
@@ -129,6 +162,7 @@ class CompiledChain:
         return rounding_notes(self.table, self.space.find)
 
     def require_events(self) -> None:
+        """Raise UsageError for a fixed matrix."""
         if self.is_matrix:
             raise UsageError("This chain is a fixed matrix, without events or parameters. Start from the model.")
 
@@ -138,25 +172,33 @@ class CompiledChain:
         return [bind(move.rate, values) for move in self.table.moves]
 
     def operator_of(self, rates: Sequence[Expression]) -> Operator:
-        """An operator on the same states, in which the moves have other rates."""
+        """An operator on the same states and in the same storage, in which the moves have other rates."""
         if isinstance(self.stored, BoxKernels):
-            return BoxOperator(BoxKernels(self.stored.box, rates, self.stored.parameters), self.table.values)
+            kernels = BoxKernels(self.stored.box, rates, self.stored.parameters)
+            return BoxOperator(kernels, self.table.values)
         return self._sparse_operator_of(rates)
 
     def matrix_of(self, rates: Sequence[Expression]) -> scipy.sparse.csr_array:
         """The off-diagonal part of `operator_of(rates)`."""
         return self._sparse_operator_of(rates).rates()
 
+    def _sparse_operator_of(self, rates: Sequence[Expression]) -> SparseOperator:
+        bound_rates = [bind(rate, self.table.values) for rate in rates]
+        return SparseOperator.of_moves(self.space, bound_rates)
+
     def moments(self, functions: Sequence[Expression], values: Mapping[Parameter, float]) -> Moments:
-        """What sums a vector against each of these functions of the state."""
+        """A callable that sums a vector against each of these functions of the state, at these parameter values."""
         return Moments(self.space, functions, values, generated=self.storage == "box")
 
     def with_table(self, table: Table) -> CompiledChain:
-        """The same states and moves, under a table that differs in something else."""
+        """The same states and moves, under a table that differs in something else. Nothing computed is carried over."""
         return CompiledChain(table, self.space, self.model, self.stored)
 
     def derived(self, rates: scipy.sparse.csr_array, rows: Array) -> CompiledChain:
-        """A fixed matrix with these rates, whose states take their variables' values from these rows of this chain."""
+        """A fixed matrix with these rates, whose state k has the variables' values of this chain's state `rows[k]`.
+
+        It starts in its state 0. Measures, throughputs among them, remain the functions of the state that they are.
+        """
         table = attrs.evolve(
             self.table,
             start={self.space.state(rows[0]): 1.0},
@@ -165,43 +207,52 @@ class CompiledChain:
             faults=(),
             frequencies={event: self.table.frequency(event) for event in self.table.events},
         )
-        return _of_matrix(table, self.space.columns(table.variables, rows), self.model, rates)
-
-    def _sparse_operator_of(self, rates: Sequence[Expression]) -> SparseOperator:
-        return SparseOperator.of_moves(self.space, [bind(rate, self.table.values) for rate in rates])
+        columns = self.space.columns(table.variables, rows)
+        return _of_matrix(table, columns, self.model, rates)
 
 
 def live_shifts(shifts: Sequence[Shift], rates: Sequence[Expression]) -> list[Shift]:
-    """The shifts, each only where its rate is positive."""
+    """The shifts, each only where its rate is positive. `rates` has one entry for each move."""
     live = []
     for shift in shifts:
-        rest = shift.rest & simplify(rates[shift.move] > 0, shift.region)
+        positive = simplify(rates[shift.move] > 0, shift.region)
+        rest = shift.rest & positive
         if rest is not FALSE:
             live.append(attrs.evolve(shift, rest=rest))
     return live
 
 
-def of_generator(generator: Any) -> CompiledChain:
-    """The chain of a user's matrix. Its one variable is `state`, from 0."""
+def of_generator(generator: object) -> CompiledChain:
+    """The chain of a user's matrix, dense or sparse. Its one variable is `state`, from 0."""
     rates = checked_rates(generator)
     size = rates.shape[0]
     model = Model("generator")
     state = model.variable("state", 0, size - 1)
-    table = Table(model.name, (state,), {(0,): 1.0}, (), {}, dict(model.measures))
+    table = Table(
+        name=model.name,
+        variables=(state,),
+        start={(0,): 1.0},
+        moves=(),
+        values={},
+        measures=dict(model.measures),
+    )
     return _of_matrix(table, {state: np.arange(size)}, model, rates)
 
 
 def jump_chain(chain: CompiledChain) -> CompiledChain:
-    """The discrete-time chain of the states that a chain visits."""
+    """The discrete-time chain of the states that a chain visits: P[i, j] = Q[i, j] / -Q[i, i] for j other than i."""
     rates = chain.operator.rates()
     rates.data /= np.repeat(chain.operator.exit_rates(), np.diff(rates.indptr))
     jumps = chain.derived(rates, np.arange(chain.size))
-    return jumps.with_table(attrs.evolve(jumps.table, start=chain.table.start, discrete=True))
+    table = attrs.evolve(jumps.table, start=chain.table.start, discrete=True)
+    return jumps.with_table(table)
 
 
 def _of_matrix(
-    table: Table, columns: Mapping[Any, Array], model: Model, rates: scipy.sparse.csr_array
+    table: Table, columns: Mapping[Variable, Array], model: Model, rates: scipy.sparse.csr_array
 ) -> CompiledChain:
-    edges = Edges(rates.indptr, rates.indices, np.zeros(0, np.int8))
+    """The chain of a fixed matrix, on the states that `columns` lists."""
+    no_moves = np.zeros(0, np.int8)
+    edges = Edges(rates.indptr, rates.indices, no_moves)
     space = Listed(columns, rates.shape[0], edges)
     return CompiledChain(table, space, model, SparseOperator.of_matrix(rates))
