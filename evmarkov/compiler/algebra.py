@@ -1,13 +1,16 @@
-"""Simplify expressions within bounds, and separate what depends on parameters from what does not."""
+"""Simplify expressions within bounds, and separate what depends on parameters from what does not.
+
+No function here recurses, since an expression may be nested deeper than Python's stack. Each visits the nodes with
+their arguments first, and keeps its result for every node in a dict called `done`.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
-from fractions import Fraction
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
 
-from evmarkov.language import intervals
+from evmarkov.compiler.linear import Bounds, as_range, collect_terms
 from evmarkov.language.evaluation import undefined
 from evmarkov.language.expressions import (
     FALSE,
@@ -18,7 +21,6 @@ from evmarkov.language.expressions import (
     Parameter,
     Variable,
     all_of,
-    as_expression,
     constant,
     image,
     make,
@@ -27,27 +29,47 @@ from evmarkov.language.expressions import (
     total,
     walk,
 )
-from evmarkov.language.operations import COMPARISONS
+from evmarkov.language.intervals import Interval
 
-Bounds = Mapping[Any, tuple[float, float]]
 Terms = dict[Expression, Expression]
+"""The sum of factor * coefficient, as a coefficient for each factor. Only the factors hold parameters."""
 
+# Multiplying out makes exponentially many terms, so `separate` leaves whole what would give more than this, and powers
+# other than these. Both are choices. What is left whole is still right, but says less about where a rate is 0.
 _MOST_TERMS = 200
-_MIRRORED = {"lt": "gt", "le": "ge", "gt": "lt", "ge": "le", "eq": "eq", "ne": "ne"}
+_EXPANDED_POWERS = (1, 2, 3, 4)
 
 
-def _ranges(root: Expression, bounds: Bounds) -> dict[Expression, intervals.Interval]:
+class Tightened(NamedTuple):
+    """A condition as ranges of single variables, and the rest, which must hold too."""
+
+    bounds: dict[Variable, Interval]
+    rest: Expression
+
+
+class Affine(NamedTuple):
+    """The expression constant + parameter * slope, where neither part holds that parameter."""
+
+    constant: Expression
+    slope: Expression
+
+
+def range_within(root: Expression, bounds: Bounds) -> Interval:
+    """An interval that holds every value of an expression, with the variables in their ranges or within `bounds`."""
+    return _ranges(root, bounds)[root]
+
+
+def _ranges(root: Expression, bounds: Bounds | None) -> dict[Expression, Interval]:
     """An interval for each node, arguments first."""
     if not bounds:
         return {node: node.bounds for node in walk(root)}
-    ranges: dict[Any, intervals.Interval] = {}
+    ranges: dict[Expression, Interval] = {}
     for node in walk(root):
-        ranges[node] = bounds.get(node) or image(node, [ranges[a] for a in node.args])
+        if node in bounds:
+            ranges[node] = bounds[node]
+        else:
+            ranges[node] = image(node, [ranges[arg] for arg in node.args])
     return ranges
-
-
-def range_within(root: Expression, bounds: Bounds) -> intervals.Interval:
-    return _ranges(root, bounds)[root]
 
 
 def simplify(root: Expression, bounds: Bounds | None = None) -> Expression:
@@ -56,184 +78,229 @@ def simplify(root: Expression, bounds: Bounds | None = None) -> Expression:
     Equal means to the last bit: only whole numbers are regrouped.
     """
     done: dict[Expression, Expression] = {}
-    ranges = _ranges(root, bounds or {})
+    ranges = _ranges(root, bounds)
     for node, (low, high) in ranges.items():
         if low == high and math.isfinite(low):
             done[node] = constant(low, node.kind)
             continue
-        result = rebuild(node, [done[a] for a in _deciding(node, ranges)])
-        if node.op == "abs" and not ranges[node.args[0]][0] < 0 < ranges[node.args[0]][1]:
-            result = done[node.args[0]] if ranges[node.args[0]][0] >= 0 else -done[node.args[0]]
+
+        if node.op in ("min", "max"):
+            result = rebuild(node, [done[arg] for arg in _unbeaten_args(node, ranges)])
+        elif node.op == "abs":
+            result = _simplified_abs(node, done[node.args[0]], ranges[node.args[0]])
+        else:
+            result = rebuild(node, [done[arg] for arg in node.args])
+
         if result.op == "add" and result.kind == "int":
-            coefficients, offset = linear(result)
-            result = total([*(a if k == 1 else -a if k == -1 else k * a for a, k in coefficients.items()), offset])
+            result = collect_terms(result)
         done[node] = result
     return done[root]
 
 
-def _deciding(node: Expression, ranges: Mapping[Expression, intervals.Interval]) -> tuple[Expression, ...]:
-    """The arguments, but for those of a minimum or a maximum that another always beats."""
-    if node.op not in ("min", "max"):
-        return node.args
-    signed = {a: ranges[a] if node.op == "min" else (-ranges[a][1], -ranges[a][0]) for a in node.args}
-    best = min(signed, key=lambda a: signed[a][1])
-    return tuple(a for a in node.args if a is best or signed[a][0] < signed[best][1] or a.kind != best.kind == "int")
+def _unbeaten_args(node: Expression, ranges: Mapping[Expression, Interval]) -> list[Expression]:
+    """The arguments of a minimum or a maximum, without those that another always beats."""
+    # A maximum is treated as the minimum of the negated arguments.
+    lows = {}
+    highs = {}
+    for arg in node.args:
+        low, high = ranges[arg]
+        lows[arg] = low if node.op == "min" else -high
+        highs[arg] = high if node.op == "min" else -low
+    best = min(highs, key=highs.__getitem__)
+
+    kept = []
+    for arg in node.args:
+        may_win = arg is best or lows[arg] < highs[best]
+        may_set_kind = best.kind == "int" and arg.kind != "int"  # a real makes the result a real, even if it loses
+        if may_win or may_set_kind:
+            kept.append(arg)
+    return kept
+
+
+def _simplified_abs(node: Expression, argument: Expression, argument_range: Interval) -> Expression:
+    low, high = argument_range
+    if low < 0 < high:
+        return rebuild(node, [argument])
+    return argument if low >= 0 else -argument
 
 
 def bind(root: Expression, values: Mapping[Parameter, float]) -> Expression:
     """The expression with numbers in place of these parameters."""
-    return simplify(substitute(root, values)) if "param" in root.uses else root
-
-
-def linear(root: Expression) -> tuple[dict[Expression, float], Expression]:
-    """A sum of whole numbers as a coefficient for each of its terms, and a constant."""
-    coefficients: dict[Expression, float] = {}
-    offset: float = 0
-    pending: list[tuple[Expression, float]] = [(root, 1)]
-    while pending:
-        term, factor = pending.pop()
-        if term.op == "const":
-            offset += factor * term.value
-        elif term.op in ("add", "neg"):
-            pending.extend((a, -factor if term.op == "neg" else factor) for a in reversed(term.args))
-        elif term.op == "mul" and len(term.args) == 2 and term.args[0].op == "const":
-            pending.append((term.args[1], factor * term.args[0].value))
-        else:
-            coefficients[term] = coefficients.get(term, 0) + factor
-    return {term: k for term, k in coefficients.items() if k}, as_expression(offset)
+    if "param" not in root.uses:
+        return root
+    return simplify(substitute(root, values))
 
 
 def conjuncts(condition: Expression) -> tuple[Expression, ...]:
-    return condition.args if condition.op == "and" else () if condition is TRUE else (condition,)
+    """The conditions of which this one is the `and`."""
+    if condition is TRUE:
+        return ()
+    if condition.op == "and":
+        return condition.args
+    return (condition,)
 
 
-def as_range(condition: Expression, bounds: Bounds) -> tuple[Variable, float, float] | None:
-    """(variable, low, high) if the condition says no more than low <= variable <= high."""
-    if condition.op not in COMPARISONS:
-        return None
-    left, right = condition.args
-    op = condition.op
-    if left.kind == "real":
-        left, right, op = right, left, _MIRRORED[op]
-    if left.kind == "real" or (right.kind == "real" and (right.op != "const" or not math.isfinite(right.value))):
-        return None  # arithmetic on reals rounds, so its terms cannot change sides
-    difference = left if right.kind == "real" else left - right
-    coefficients, offset = linear(difference)
-    if len(coefficients) != 1 or difference.kind == "real":
-        return None
-    ((variable, factor),) = coefficients.items()
-    if not isinstance(variable, Variable) or abs(factor) != 1:
-        return None
-    pivot = ((Fraction(right.value) if right.kind == "real" else 0) - offset.value) * factor
-    op = op if factor > 0 else _MIRRORED[op]
-    low, high = bounds.get(variable, variable.bounds)
-    if op == "ne":
-        return (variable, low + 1, high) if pivot == low else (variable, low, high - 1) if pivot == high else None
-    if op in ("gt", "ge", "eq"):
-        low = max(low, math.floor(pivot) + 1 if op == "gt" else math.ceil(pivot))
-    if op in ("lt", "le", "eq"):
-        high = min(high, math.ceil(pivot) - 1 if op == "lt" else math.floor(pivot))
-    return variable, low, high
+def tighten(condition: Expression, bounds: Bounds) -> Tightened:
+    """Move what a condition says about single variables into their bounds.
 
-
-def tighten(condition: Expression, bounds: Bounds) -> tuple[dict[Variable, tuple[float, float]], Expression]:
-    """Move what a condition says about single variables into their bounds. Returns those and what is left of it."""
+    Narrower bounds may simplify the rest into more such statements, so this repeats until nothing moves.
+    """
     tight = dict(bounds)
     while True:
         condition = simplify(condition, tight)
+        parts = conjuncts(condition)
         rest = []
-        for part in conjuncts(condition):
-            found = as_range(part, tight)
-            if found is None:
+        for part in parts:
+            allowed = as_range(part, tight)
+            if allowed is None:
                 rest.append(part)
-            elif found[1] > found[2]:
-                return tight, FALSE
+            elif allowed.low > allowed.high:
+                return Tightened(tight, FALSE)
             else:
-                tight[found[0]] = found[1:]
-        if len(rest) == len(conjuncts(condition)):
-            return tight, condition
+                tight[allowed.variable] = (allowed.low, allowed.high)
+        if len(rest) == len(parts):
+            return Tightened(tight, condition)
         condition = all_of(rest)
 
 
 def separate(root: Expression) -> Terms:
-    """Write `root` as a sum of factor * coefficient, where no coefficient holds a parameter.
+    """Write `root` as a sum of factor * coefficient, where no coefficient holds a parameter or is plainly 0.
 
-    A factor holds variables only where they cannot be taken out of it, as in mu**x.
+    A factor holds variables only where they cannot be taken out of it, as in mu**x. For example, mu * (3 - n) + n
+    gives {mu: 3 - n, 1: n}.
     """
     done: dict[Expression, Terms] = {}
-    for node in walk(root, stop=lambda n: "param" not in n.uses):
-        terms = _separated(node, done) if "param" in node.uses else {ONE: node}
-        done[node] = terms if len(terms) <= _MOST_TERMS else {node: ONE}
-    return {factor: k for factor, coefficient in done[root].items() if (k := simplify(coefficient)).bounds != (0, 0)}
+    for node in walk(root, stop=lambda node: "param" not in node.uses):
+        if "param" not in node.uses:
+            done[node] = {ONE: node}
+            continue
+        terms = _separated(node, [done[arg] for arg in node.args])
+        if terms is None or len(terms) > _MOST_TERMS:
+            terms = {node: ONE}
+        done[node] = terms
+
+    simplified = {factor: simplify(coefficient) for factor, coefficient in done[root].items()}
+    return {factor: coefficient for factor, coefficient in simplified.items() if coefficient.bounds != (0, 0)}
 
 
-def _separated(node: Expression, done: Mapping[Expression, Terms]) -> Terms:
-    op, parts = node.op, [done[a] for a in node.args]
-    if "var" not in node.uses and op not in ("mul", "neg", "div"):
-        return {node: ONE}
-    if op == "add":
-        return _collected([pair for terms in parts for pair in terms.items()])
-    if op == "neg":
-        return {factor: -coefficient for factor, coefficient in parts[0].items()}
-    if op == "where":
-        return _separated_branches(node, parts[1], parts[2])
-    if op == "div" and len(parts[1]) == 1:
-        ((below, divisor),) = parts[1].items()
-        return {(f if below is ONE else f / below): (k if divisor is ONE else k / divisor) for f, k in parts[0].items()}
-    if op == "pow" and node.args[1].op == "const" and node.args[1].value in (1, 2, 3, 4):
-        op, parts = "mul", [parts[0]] * int(node.args[1].value)
-    if op == "mul" and math.prod(map(len, parts)) <= _MOST_TERMS:
-        product = parts[0]
-        for terms in parts[1:]:
-            product = _collected([(f * g, k * c) for f, k in product.items() for g, c in terms.items()])
-        return product
-    return {node: ONE}
+def _separated(node: Expression, args: Sequence[Terms]) -> Terms | None:
+    """The terms of an operation that holds a parameter, from those of its arguments. None if it stays one factor."""
+    if "var" not in node.uses and node.op not in ("mul", "neg", "div"):
+        return None  # only its sign and its constant multipliers are worth taking out
+    match node.op:
+        case "add":
+            return _collected(term for terms in args for term in terms.items())
+        case "neg":
+            return {factor: -coefficient for factor, coefficient in args[0].items()}
+        case "mul":
+            return _separated_product(args)
+        case "div":
+            return _separated_quotient(args[0], args[1])
+        case "where":
+            return _separated_branches(node, args[1], args[2])
+        case "pow":
+            exponent = node.args[1]
+            if exponent.op == "const" and exponent.value in _EXPANDED_POWERS:
+                return _separated_product([args[0]] * int(exponent.value))
+    return None
 
 
-def _separated_branches(node: Expression, then: Terms, otherwise: Terms) -> Terms:
-    """What leaves a `where` loses its guard. So only what has a value in every state may."""
-    condition = node.args[0]
-    factors = dict.fromkeys([*then, *otherwise])
+def _separated_product(args: Sequence[Terms]) -> Terms | None:
+    if math.prod(len(terms) for terms in args) > _MOST_TERMS:
+        return None
+    product = args[0]
+    for terms in args[1:]:
+        multiplied_out = []
+        for left_factor, left_coefficient in product.items():
+            for factor, coefficient in terms.items():
+                multiplied_out.append((left_factor * factor, left_coefficient * coefficient))
+        product = _collected(multiplied_out)
+    return product
+
+
+def _separated_quotient(numerator: Terms, denominator: Terms) -> Terms | None:
+    if len(denominator) != 1:
+        return None
+    ((factor_below, coefficient_below),) = denominator.items()
+    quotient = {}
+    for factor, coefficient in numerator.items():
+        if factor_below is not ONE:
+            factor = factor / factor_below
+        if coefficient_below is not ONE:
+            coefficient = coefficient / coefficient_below
+        quotient[factor] = coefficient
+    return quotient
+
+
+def _separated_branches(node: Expression, then: Terms, otherwise: Terms) -> Terms | None:
+    """The terms of a `where`. What is taken out of it loses its guard, so it must have a value in every state."""
+    condition, _, else_branch = node.args
+    factors = list(then | otherwise)
     if any("var" in factor.uses for factor in factors):
-        return {node: ONE}
-    if "param" not in condition.uses:
-        return {f: make("where", condition, then.get(f, ZERO), otherwise.get(f, ZERO)) for f in factors}
-    if "var" not in condition.uses and node.args[2] is ZERO and all(map(_is_total, then.values())):
-        return {make("where", condition, f, ZERO): k for f, k in then.items()}
-    return {node: ONE}
+        return None
+
+    if "param" not in condition.uses:  # the condition goes with the coefficients
+        terms = {}
+        for factor in factors:
+            terms[factor] = make("where", condition, then.get(factor, ZERO), otherwise.get(factor, ZERO))
+        return terms
+
+    if "var" in condition.uses or else_branch is not ZERO:
+        return None
+    if not all(_is_always_finite(coefficient) for coefficient in then.values()):
+        return None
+    return {make("where", condition, factor, ZERO): coefficient for factor, coefficient in then.items()}
 
 
-def _is_total(e: Expression) -> bool:
-    finite = e.kind != "real" or all(map(math.isfinite, e.bounds))
-    return finite and simplify(undefined(e)) is FALSE
+def _is_always_finite(expression: Expression) -> bool:
+    """Whether it is proven to have a finite value in every state."""
+    if expression.kind == "real" and not all(math.isfinite(end) for end in expression.bounds):
+        return False
+    return simplify(undefined(expression)) is FALSE
 
 
-def _collected(pairs: list[tuple[Expression, Expression]]) -> Terms:
+def _collected(terms: Iterable[tuple[Expression, Expression]]) -> Terms:
+    """Add up the coefficients of equal factors, given pairs of a factor and a coefficient."""
     grouped: dict[Expression, list[Expression]] = {}
-    for factor, coefficient in pairs:
+    for factor, coefficient in terms:
         grouped.setdefault(factor, []).append(coefficient)
     return {factor: total(coefficients) for factor, coefficients in grouped.items()}
 
 
-def affine_parts(root: Expression, parameter: Parameter) -> tuple[Expression, Expression] | None:
-    """(a, b) with root = a + parameter * b and neither holding the parameter, or None if there are none."""
-    done: dict[Expression, tuple[Expression, Expression]] = {}
+def affine_parts(root: Expression, parameter: Parameter) -> Affine | None:
+    """Write `root` as constant + parameter * slope. None if the formula is not of that form."""
+    done: dict[Expression, Affine] = {}
     for node in walk(root):
-        parts = [done[a] for a in node.args]
-        sloped = [k for k, (_, slope) in enumerate(parts) if slope is not ZERO]
-        constants, slopes = [a for a, _ in parts], [b for _, b in parts]
         if node is parameter:
-            done[node] = ZERO, ONE
-        elif not sloped:
-            done[node] = node, ZERO
-        elif node.op in ("add", "neg"):
-            done[node] = make(node.op, *constants), make(node.op, *slopes)
-        elif node.op == "where" and 0 not in sloped:
-            done[node] = make("where", *constants), make("where", constants[0], *slopes[1:])
-        elif (node.op == "mul" and len(sloped) == 1) or (node.op == "div" and sloped == [0]):
-            k = sloped[0]
-            a, b = (make(node.op, *constants[:k], part, *constants[k + 1 :]) for part in parts[k])
-            done[node] = ZERO if constants[k] is ZERO else a, b
-        else:
+            done[node] = Affine(ZERO, ONE)
+            continue
+        parts = _affine_operation(node, [done[arg] for arg in node.args])
+        if parts is None:
             return None
-    return simplify(done[root][0]), simplify(done[root][1])
+        done[node] = parts
+    return Affine(simplify(done[root].constant), simplify(done[root].slope))
+
+
+def _affine_operation(node: Expression, args: Sequence[Affine]) -> Affine | None:
+    """The parts of an operation from those of its arguments, or None if it is not affine in them."""
+    varying = [index for index, arg in enumerate(args) if arg.slope is not ZERO]
+    if not varying:
+        return Affine(node, ZERO)
+
+    constants = [arg.constant for arg in args]
+    slopes = [arg.slope for arg in args]
+    if node.op in ("add", "neg"):
+        return Affine(make(node.op, *constants), make(node.op, *slopes))
+    if node.op == "where" and 0 not in varying:
+        condition = constants[0]
+        return Affine(make("where", *constants), make("where", condition, *slopes[1:]))
+
+    one_factor_varies = node.op == "mul" and len(varying) == 1
+    numerator_varies = node.op == "div" and varying == [0]
+    if not (one_factor_varies or numerator_varies):
+        return None
+    index = varying[0]
+    slope = make(node.op, *constants[:index], slopes[index], *constants[index + 1 :])
+    if constants[index] is ZERO:
+        return Affine(ZERO, slope)
+    return Affine(make(node.op, *constants), slope)

@@ -6,6 +6,7 @@ Each answer errs on one side only: a state is left out where that is proven from
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 from evmarkov.compiler.algebra import range_within, separate, simplify
 from evmarkov.language.expressions import (
@@ -20,83 +21,117 @@ from evmarkov.language.expressions import (
 )
 from evmarkov.language.operations import STEPS
 
+_CONNECTIVES = ("and", "or", "not", "where")
+
+# The operations that give 0 wherever their first argument is 0.
 _ZERO_WITH_FIRST = ("neg", "abs", "sqrt", "div", "floordiv", "mod", "floor")
 
 
 def possibly(condition: Expression) -> Expression:
     """A condition without parameters that holds wherever this one does for some values of them."""
-    holds: dict[Expression, Expression] = {}
-    fails: dict[Expression, Expression] = {}
-    for node in walk(condition, stop=lambda n: "param" not in n.uses or n.op not in ("and", "or", "not", "where")):
-        args = node.args
+
+    def is_leaf(node: Expression) -> bool:
+        return "param" not in node.uses or node.op not in _CONNECTIVES
+
+    # A negation can hold where its argument can fail, so both are worked out for every node.
+    can_hold: dict[Expression, Expression] = {}
+    can_fail: dict[Expression, Expression] = {}
+    for node in walk(condition, stop=is_leaf):
         if "param" not in node.uses:
-            holds[node], fails[node] = node, ~node
+            can_hold[node] = node
+            can_fail[node] = ~node
         elif node.op == "not":
-            holds[node], fails[node] = fails[args[0]], holds[args[0]]
+            can_hold[node] = can_fail[node.args[0]]
+            can_fail[node] = can_hold[node.args[0]]
         elif node.op == "and":
-            holds[node], fails[node] = all_of(holds[a] for a in args), any_of(fails[a] for a in args)
+            can_hold[node] = all_of(can_hold[arg] for arg in node.args)
+            can_fail[node] = any_of(can_fail[arg] for arg in node.args)
         elif node.op == "or":
-            holds[node], fails[node] = any_of(holds[a] for a in args), all_of(fails[a] for a in args)
+            can_hold[node] = any_of(can_hold[arg] for arg in node.args)
+            can_fail[node] = all_of(can_fail[arg] for arg in node.args)
         elif node.op == "where":
-            holds[node], fails[node] = (
-                (holds[args[0]] & side[args[1]]) | (fails[args[0]] & side[args[2]]) for side in (holds, fails)
-            )
-        else:
-            holds[node] = fails[node] = TRUE
-    return holds[condition]
+            test, then, otherwise = node.args
+            can_hold[node] = (can_hold[test] & can_hold[then]) | (can_fail[test] & can_hold[otherwise])
+            can_fail[node] = (can_hold[test] & can_fail[then]) | (can_fail[test] & can_fail[otherwise])
+        else:  # a comparison with a parameter in it may go either way
+            can_hold[node] = TRUE
+            can_fail[node] = TRUE
+    return can_hold[condition]
 
 
 def support(rate: Expression) -> Expression:
     """A condition without parameters that holds wherever the rate is not 0 for some values of them."""
     terms = separate(rate)
-    somewhere = any_of(_nonzero(factor) & _nonzero(coefficient) for factor, coefficient in terms.items())
-    if len(terms) > 1 and any("var" in factor.uses for factor in terms):  # the terms may cancel
-        somewhere &= _off_vanishing_ends(rate)
-    return simplify(somewhere)
+    some_term = any_of(_nonzero(factor) & _nonzero(coefficient) for factor, coefficient in terms.items())
+    terms_may_cancel = len(terms) > 1 and any("var" in factor.uses for factor in terms)
+    if terms_may_cancel:
+        return simplify(some_term & _off_vanishing_ends(rate))
+    return simplify(some_term)
 
 
 def _nonzero(root: Expression) -> Expression:
-    def is_leaf(e: Expression) -> bool:
-        return not {"var", "param"} <= e.uses or e.kind == "bool"
+    """As `support`, but operation by operation, and so blind to terms that cancel."""
+
+    def is_leaf(node: Expression) -> bool:
+        return node.kind == "bool" or not _mixes_variables_and_parameters(node)
 
     done: dict[Expression, Expression] = {}
     for node in walk(root, stop=is_leaf):
-        if "param" not in node.uses:
-            done[node] = node if node.kind == "bool" else node != 0
-        elif is_leaf(node):
-            done[node] = possibly(node) if node.kind == "bool" else TRUE
+        if node.kind == "bool":
+            done[node] = possibly(node)
+        elif "param" not in node.uses:
+            done[node] = node != 0
+        elif "var" not in node.uses:
+            done[node] = TRUE
         else:
-            done[node] = _nonzero_operation(node, [done[a] for a in node.args])
+            done[node] = _nonzero_operation(node, [done[arg] for arg in node.args])
     return done[root]
 
 
-def _nonzero_operation(node: Expression, args: list[Expression]) -> Expression:
+def _nonzero_operation(node: Expression, args: Sequence[Expression]) -> Expression:
     """Where an operation on both variables and parameters can be other than 0, given where its arguments can."""
     if node.op == "mul":
         return all_of(args)
     if node.op == "where":
-        return (args[0] & args[1]) | (possibly(~node.args[0]) & args[2])
-    if node.op in _ZERO_WITH_FIRST or (node.op == "pow" and node.args[1].bounds[0] > 0):
+        can_hold, then, otherwise = args
+        can_fail = possibly(~node.args[0])
+        return (can_hold & then) | (can_fail & otherwise)
+    is_positive_power = node.op == "pow" and node.args[1].bounds[0] > 0
+    if node.op in _ZERO_WITH_FIRST or is_positive_power:
         return args[0]
     if node.op in ("add", "min", "max"):
         return any_of(args) & _off_vanishing_ends(node)
     return _off_vanishing_ends(node)
 
 
-def _off_vanishing_ends(e: Expression) -> Expression:
+def _off_vanishing_ends(formula: Expression) -> Expression:
     """Rules out each end of a variable's range at which a formula is proven to be 0, as 1 - exp(-p * n) is at n = 0."""
-    if "call" in e.uses:
+    if "call" in formula.uses:
         return TRUE
-    ends = [(v, end) for v in variables_in(e) for end in v.bounds if math.isfinite(end)]
-    return all_of(v != end for v, end in ends if range_within(e, {v: (end, end)}) == (0, 0))
+    conditions = []
+    for variable in variables_in(formula):
+        for end in variable.bounds:
+            if math.isfinite(end) and range_within(formula, {variable: (end, end)}) == (0, 0):
+                conditions.append(variable != end)
+    return all_of(conditions)
 
 
 def thresholds(rate: Expression) -> set[Parameter]:
     """The parameters that can move the border of the states in which a rate is 0, as N does in maximum(N - n, 0)."""
+    switches = []
+    for node in walk(rate, stop=lambda node: "param" not in node.uses):
+        if _mixes_variables_and_parameters(node) and _has_jump_or_kink(node):
+            switches.append(node)
+    return set(parameters_in(*switches))
 
-    def switches(e: Expression) -> bool:
-        jumps_at_zero = e.op == "pow" and "param" in e.args[1].uses and e.args[0].bounds[0] <= 0  # 0 ** 0 is 1
-        return e.op in STEPS or e.op in ("min", "max", "abs", "call") or jumps_at_zero
 
-    tangled = (e for e in walk(rate, stop=lambda n: "param" not in n.uses) if {"var", "param"} <= e.uses)
-    return set(parameters_in(*filter(switches, tangled)))
+def _mixes_variables_and_parameters(node: Expression) -> bool:
+    return "var" in node.uses and "param" in node.uses
+
+
+def _has_jump_or_kink(node: Expression) -> bool:
+    """Whether an operation may fail to be smooth. An untraced Python function may do anything."""
+    if node.op == "pow":
+        base, exponent = node.args
+        return "param" in exponent.uses and base.bounds[0] <= 0  # 0 ** p is 0, but 0 ** 0 is 1
+    return node.op in STEPS or node.op in ("min", "max", "abs", "call")
