@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import attrs
 
@@ -25,18 +25,27 @@ from evmarkov.language.expressions import (
 )
 
 State = tuple[int, ...]
+"""A value for each of a table's variables, in their order."""
+
 Values = Mapping[Any, Any]
+"""A number or an array for each variable and parameter. `Any`, since the key type of a `Mapping` is invariant."""
+
+FindState = Callable[[Expression], State | None]
+"""Gives a state that meets a condition without parameters, or None if there is none, as `Space.find` does."""
 
 
 @attrs.frozen(eq=False)
 class Move:
-    """Where `guard` holds, go to `update` at `rate`. Only the rate may hold parameters."""
+    """A row of a table: where `guard` holds, make `update` at `rate`. Only the rate may hold parameters."""
 
     event: str
+    """The name of the event that it comes from. In discrete time, the names of those in the slot, joined by "+"."""
     guard: Expression
     update: Mapping[Variable, Expression]
+    """The new values, as functions of the old state. The other variables keep theirs."""
     rate: Expression
-    counted: tuple[str, ...] = ()  # the events that fire in it: none in a change of phase, several in a slot
+    counted: tuple[str, ...] = ()
+    """The events that fire in it: none in a change of phase, and maybe several in a slot."""
 
     @property
     def flow(self) -> Expression:
@@ -46,10 +55,18 @@ class Move:
 
 @attrs.frozen(eq=False)
 class Fault:
-    """Something that must hold in no reachable state. `words(values, state)` explains it in one where it does."""
+    """A condition that must hold in no reachable state, and what to tell the user if it does."""
 
     condition: Expression
-    words: Callable[[Values, str], str]
+    message: Callable[[Values, str], str]
+    """Takes the values of the variables and parameters in such a state, and that state as text."""
+
+
+class Witness(NamedTuple):
+    """A state in which the condition of a fault holds."""
+
+    fault: Fault
+    state: State
 
 
 @attrs.frozen(eq=False)
@@ -59,64 +76,94 @@ class Table:
     name: str
     variables: tuple[Variable, ...]
     start: Mapping[State, float]
+    """The probability of each state at time 0."""
     moves: tuple[Move, ...]
     values: Mapping[Parameter, float]
     measures: Mapping[str, Expression]
     faults: tuple[Fault, ...] = ()
+    """In the order in which they are looked for."""
     events: tuple[str, ...] = ()
-    discrete: bool = False  # rates are probabilities per slot, and the generator is P - I
-    hidden: int = 0  # how many of the last variables the compiler added
-    start_formulas: Mapping[State, Expression] = attrs.Factory(dict)  # where the start depends on parameters
-    edge: Expression = FALSE  # where a truncation blocks a move
-    frequencies: Mapping[str, Expression] = attrs.Factory(dict)  # for events whose moves have been altered
-    groups: tuple[tuple[Variable, ...], ...] = ()  # interchangeable variables, whose values are kept sorted
-    thresholds: frozenset[Parameter] = frozenset()  # parameters that decide in which states a move can happen
-    dormant: tuple[Fault, ...] = ()  # where a move that those rule out at their present values would happen
-    ties: tuple[Fault, ...] = ()  # where rounding decides a comparison in an event, which deserves a note
+    """The names of the model's events."""
+    discrete: bool = False
+    """Whether rates are probabilities per slot, so that the generator is P - I."""
+    hidden: int = 0
+    """How many of the last variables the compiler added, for the phases of clocks."""
+    start_formulas: Mapping[State, Expression] = attrs.Factory(dict)
+    """`start` as a function of the parameters. If this is empty, `start` holds for all their values."""
+    edge: Expression = FALSE
+    """The states in which a truncation blocks a move."""
+    frequencies: Mapping[str, Expression] = attrs.Factory(dict)
+    """The rate at which an event fires in the model, where its moves here are altered or gone."""
+    groups: tuple[tuple[Variable, ...], ...] = ()
+    """Interchangeable variables. The chain is lumped by keeping the values in each group sorted."""
+    thresholds: frozenset[Parameter] = frozenset()
+    """The parameters that decide in which states a move can happen."""
+    dormant: tuple[Fault, ...] = ()
+    """Where a move would happen that was left out for the thresholds' values. In such a state the table is invalid."""
+    ties: tuple[Fault, ...] = ()
+    """Where rounding decides a comparison in an event. That deserves a note, and is no error."""
 
     @property
     def pinned(self) -> frozenset[Parameter]:
         """The parameters for whose present values alone the states are found."""
-        return self.thresholds if self.dormant else frozenset()
+        if self.dormant:
+            return self.thresholds
+        return frozenset()
 
     @property
     def unbounded(self) -> list[Variable]:
-        return [v for v in self.variables if v.high == math.inf]
+        """The variables without an upper bound."""
+        return [variable for variable in self.variables if variable.high == math.inf]
 
     @property
     def visible(self) -> tuple[Variable, ...]:
+        """The variables that the user declared."""
         return self.variables[: len(self.variables) - self.hidden]
 
     def with_values(self, values: Mapping[Parameter, float]) -> Table:
-        start = {state: float(evaluate(formula, values)) for state, formula in self.start_formulas.items()}
-        return attrs.evolve(self, values=values, start=start or self.start)
+        """The table with these values for all its parameters, and with the start that follows from them."""
+        start = self.start
+        if self.start_formulas:
+            start = {state: float(evaluate(formula, values)) for state, formula in self.start_formulas.items()}
+        return attrs.evolve(self, values=values, start=start)
 
     def unused_name(self, name: str) -> str:
-        while any(v.name == name for v in self.variables):
+        """The name, with as many underscores after it as it takes to differ from those of the variables."""
+        while any(variable.name == name for variable in self.variables):
             name += "_"
         return name
 
-    def adopt(self, e: Expression) -> Expression:
-        """An expression in the model's variables, in this table's, whose bounds may differ."""
-        return substitute(e, {v: self.variable(v) for v in variables_in(e)})
+    def adopt(self, expression: Expression) -> Expression:
+        """Rewrite an expression in the model's variables in this table's namesakes, whose bounds may differ."""
+        namesakes = {variable: self.variable(variable) for variable in variables_in(expression)}
+        return substitute(expression, namesakes)
 
     def parameter(self, name: str | Parameter) -> Parameter:
-        known = {p.name: p for p in self.values}
-        name = name.name if isinstance(name, Parameter) else name
+        """This table's parameter of that name."""
+        if isinstance(name, Parameter):
+            name = name.name
+        known = {parameter.name: parameter for parameter in self.values}
         if name not in known:
             raise unknown_name("parameter", name, known)
         return known[name]
 
     def variable(self, name: str | Variable) -> Variable:
-        known = {v.name: v for v in self.variables}
-        name = name.name if isinstance(name, Variable) else name
+        """This table's variable of that name."""
+        if isinstance(name, Variable):
+            name = name.name
+        known = {variable.name: variable for variable in self.variables}
         if name not in known:
             raise unknown_name("variable", name, known)
         return known[name]
 
-    def drift(self, v: Variable) -> Expression:
+    def drift(self, variable: Variable) -> Expression:
         """The mean rate at which a variable changes, as a function of the state."""
-        return total(make("where", m.guard, m.rate * (m.update[v] - v), 0 * v) for m in self.moves if v in m.update)
+        terms = []
+        for move in self.moves:
+            if variable in move.update:
+                change = move.update[variable] - variable
+                terms.append(make("where", move.guard, move.rate * change, 0 * variable))
+        return total(terms)
 
     def frequency(self, event: str) -> Expression:
         """The rate at which an event fires, in any state."""
@@ -131,41 +178,57 @@ class Table:
         return {**self.values, **state}
 
     def describe(self, state: State) -> str:
-        return "(" + ", ".join(f"{v.name}={x}" for v, x in zip(self.variables, state)) + ")"
+        """A state as messages show it: (parts=5, kits=0)."""
+        settings = [f"{variable.name}={value}" for variable, value in zip(self.variables, state)]
+        return f"({', '.join(settings)})"
 
     def untraced(self) -> dict[str, str]:
-        """For each event that holds a Python function that is run state by state, why."""
-        return {
-            move.event: part.value.reason
-            for move in self.moves
-            for part in walk(move.guard, move.rate, *move.update.values())
-            if part.op == "call"
-        }
+        """For each event that holds a Python function that is run state by state, why it could not be traced."""
+        reasons = {}
+        for move in self.moves:
+            for part in walk(*_formulas(move)):
+                if part.op == "call":
+                    reasons[move.event] = part.value.reason
+        return reasons
 
     def require_as_declared(self) -> None:
-        """Raise if a Python function that is run state by state no longer does what it did."""
-        formulas = [e for move in self.moves for e in (move.guard, move.rate, *move.update.values())]
-        formulas += [*self.measures.values(), *(fault.condition for fault in self.faults)]
-        for part in walk(*(e for e in formulas if "call" in e.uses)):
+        """Raise if a Python function that is run state by state no longer does what it did when it was declared."""
+        formulas: list[Expression] = []
+        for move in self.moves:
+            formulas += _formulas(move)
+        formulas += self.measures.values()
+        formulas += [fault.condition for fault in self.faults]
+
+        with_calls = [formula for formula in formulas if "call" in formula.uses]
+        for part in walk(*with_calls):
             if part.op == "call":
                 part.value.require_as_declared()
 
-    def check(self, find: Callable[[Expression], State | None]) -> None:
-        """Raise for the first fault for which `find` has a state."""
-        for fault, state in self.witnesses(self.faults, find):
-            self.fail(fault, state)
+    def check(self, find: FindState) -> None:
+        """Raise ModelError for the first fault for which `find` has a state."""
+        witness = next(self.witnesses(self.faults, find), None)
+        if witness is not None:
+            self.fail(witness.fault, witness.state)
 
-    def witnesses(
-        self, faults: Iterable[Fault], find: Callable[[Expression], State | None]
-    ) -> Iterator[tuple[Fault, State]]:
-        """Each of these faults for which `find` has a state, with that state."""
+    def witnesses(self, faults: Iterable[Fault], find: FindState) -> Iterator[Witness]:
+        """Each of these faults for which `find` has a state, with that state. They are looked for one at a time."""
         for fault in faults:
             condition = bind(fault.condition, self.values)
-            if condition is not FALSE and (state := find(condition)) is not None:
-                yield fault, state
+            if condition is FALSE:
+                continue
+            state = find(condition)
+            if state is not None:
+                yield Witness(fault, state)
 
     def explain(self, fault: Fault, state: State) -> str:
-        return fault.words(self.at(dict(zip(self.variables, state))), self.describe(state))
+        """The message for a fault, in a state where its condition holds."""
+        values = self.at(dict(zip(self.variables, state)))
+        return fault.message(values, self.describe(state))
 
     def fail(self, fault: Fault, state: State) -> NoReturn:
+        """Raise the ModelError for a fault, in a state where its condition holds."""
         raise ModelError(self.explain(fault, state))
+
+
+def _formulas(move: Move) -> list[Expression]:
+    return [move.guard, move.rate, *move.update.values()]

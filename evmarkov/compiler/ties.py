@@ -4,24 +4,26 @@ from __future__ import annotations
 
 import contextlib
 import itertools
-from collections.abc import Callable
 
 from evmarkov.compiler import faults
-from evmarkov.compiler.table import State, Table
+from evmarkov.compiler.table import FindState, Table
 from evmarkov.errors import LimitError
-from evmarkov.language.expressions import TRUE, Expression
+from evmarkov.language.expressions import TRUE
 
 _MOST_NOTES = 3  # more would repeat the same advice
 
 
-def rounding_notes(table: Table, find: Callable[[Expression], State | None]) -> tuple[str, ...]:
-    """A note for each such comparison in an event or a measure, for which `find` has a state."""
+def rounding_notes(table: Table, find: FindState) -> tuple[str, ...]:
+    """A note for each of the first few such comparisons in an event or a measure for which `find` has a state."""
     ties = list(table.ties)
     for name, measure in table.measures.items():
-        if name.isprintable():  # the others are the package's own
+        if name.isprintable():  # the package gives its own measures names that no user can
             ties += faults.ties(f"measure {name!r}", measure, TRUE)
+
     notes = []
     with contextlib.suppress(LimitError):  # too many states to look through for the sake of a note
         for tie, state in itertools.islice(table.witnesses(ties, find), _MOST_NOTES):
-            notes.append(table.explain(tie, state))
-    return tuple(dict.fromkeys(notes))
+            note = table.explain(tie, state)
+            if note not in notes:
+                notes.append(note)
+    return tuple(notes)
