@@ -1,1 +1,1 @@
-"""The compiler: from a `Model` to a `Chain`, with its state space and its kernels."""
+"""The compiler: from a `Model` to a `CompiledChain`, with its states and its operator. Start reading at `driver`."""

@@ -1,9 +1,17 @@
-"""The compiler's driver: lower the model, find its states, choose the storage, and check it."""
+"""The compiler's driver. Each step takes immutable values and returns another.
+
+    lower(model)                 -> Table           plain moves, and the faults to look for
+    _find_states(table, shifts)  -> Space           the whole box if the events prove that they fill it, or a search
+    table.check(space.find)                         raises for a fault in a reachable state
+    _wants_box(...)              -> bool            generated kernels, or a sparse matrix
+                                 -> CompiledChain
+
+The operator is not made here. The chain makes it when it is first used.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 from evmarkov.compiler.box_operator import BoxKernels
 from evmarkov.compiler.chain import CompiledChain
@@ -26,92 +34,167 @@ from evmarkov.runtime.resources import count, require_memory
 
 STORAGES = ("auto", "box", "sparse")
 
-_MOST_LOOPS = 14  # Python nests 20 blocks at most
-_MOST_SHIFTS = 64  # beyond this, compiling takes longer than it saves
+# A box kernel has a loop for each variable and needs a few blocks more. Python nests 20 blocks at most.
+_MOST_LOOPS = 14
+
+# The rest are choices that affect time and memory only.
+# A kernel grows with the number of shifts. Beyond this, compiling it takes longer than it saves.
+_MOST_SHIFTS = 64
+# Shifts also prove that a box is filled, which spares a search. So they are worked out for more than a kernel takes.
+_MOST_MOVES = 4 * _MOST_SHIFTS
+# A box kernel does some work once for each row, the run of its innermost loop. Shorter rows do not repay that.
 _SHORT_ROW = 4
+# With this many states, the memory of a stored matrix matters more than the speed of a product.
+_HUGE = 100 * SMALL
+
+# The parts of each variable's range in which `require_room_before` looks for a filled box, the largest first.
+_RANGE_SHARES = (0.99, 0.75, 0.5, 0.25)
+# Its rough allowance for a chain that a search finds, with a transition for each move in each state.
+_BYTES_PER_STATE = 60
+_BYTES_PER_TRANSITION = 14
 
 
 def compile_model(model: Model, storage: str = "auto") -> CompiledChain:
     """The chain of all of a model's reachable states, never lumped."""
-    return build(lower(model), model.copy(), storage)
+    table = lower(model)
+    return build(table, model.copy(), storage)
 
 
-def with_parameters(chain: CompiledChain, values: Mapping[str, Any]) -> CompiledChain:
-    """The same states and kernels with other parameter values, unless a threshold now needs other states."""
+def build(table: Table, model: Model, storage: str = "auto") -> CompiledChain:
+    """The chain of a table: the one that `model` was lowered to, or a variant of it.
+
+    Raises ModelError for a fault in a reachable state.
+    """
+    if storage not in STORAGES:
+        raise unknown_name("storage", storage, STORAGES)
+    _require_bounded(table)
+
+    shifts = _shifts(table)
+    space = _find_states(table, shifts)
+    table.check(space.find)
+
+    if _wants_box(table, space, shifts, storage):
+        assert shifts is not None
+        return _box_chain(table, shifts, model)
+    return CompiledChain(table, space, model)
+
+
+def with_parameters(chain: CompiledChain, values: Mapping[str, float]) -> CompiledChain:
+    """The same states and kernels with other parameter values, unless a threshold needs other states for those."""
     chain.require_events()
     model = chain.model.with_parameters(**values)
-    changed = {p: model.parameter_values.get(p.name, value) for p, value in chain.table.values.items()}
-    table = chain.table.with_values(changed)
+    new_values = {
+        parameter: model.parameter_values.get(parameter.name, old_value)
+        for parameter, old_value in chain.table.values.items()
+    }
+    table = chain.table.with_values(new_values)
+
     if not table.thresholds:
         table.check(chain.space.find)
     elif any(table.witnesses(table.dormant + table.faults, chain.space.find)):
+        # A fault need not be one here, since its state may be out of reach at the new thresholds.
         return _compiled_again(chain, model)
     return CompiledChain(table, chain.space, model, chain.stored)
 
 
 def _compiled_again(chain: CompiledChain, model: Model) -> CompiledChain:
+    """The chain of a model with other parameter values, lumped and stored sparse if `chain` is."""
     table = lower(model)
     if chain.table.groups:
-        varying = [p for p, value in table.values.items() if value != chain.table.values[p]]
-        table = lumped(table, varying)
-    return build(table, model, "sparse" if chain.storage == "sparse" else "auto")
+        old_values = chain.table.values
+        changed = [parameter for parameter, value in table.values.items() if value != old_values[parameter]]
+        table = lumped(table, changed)
+    if chain.storage == "sparse":
+        return build(table, model, "sparse")
+    return build(table, model, "auto")  # the new states may not fill the box
 
 
-def build(table: Table, model: Model, storage: str = "auto") -> CompiledChain:
-    if storage not in STORAGES:
-        raise unknown_name("storage", storage, STORAGES)
-    for v in table.unbounded:
+def _require_bounded(table: Table) -> None:
+    if table.unbounded:
         raise UsageError(
-            f"{v.name} is unbounded, so the states cannot be listed. Give it an upper bound; "
+            f"{table.unbounded[0].name} is unbounded, so the states cannot be listed. Give it an upper bound; "
             "solve, sweep, transient, passage, response and simulate take the model as it is."
         )
-    shifts = _shifts(table)
-    space = as_box(table, shifts) or search(table)
-    table.check(space.find)
-    obstacle = box_obstacle(table, space, shifts)
-    if storage == "box" and obstacle:
-        raise UsageError(f"Box storage is not possible here: {obstacle}. Use storage='auto'.")
-    if shifts is None or obstacle or storage == "sparse" or (storage == "auto" and not _pays(space)):
-        return CompiledChain(table, space, model)
-    box = Box(table.variables, _sweep_layout(table, shifts), shifts)
-    return CompiledChain(table, box, model, BoxKernels(box, [move.rate for move in table.moves], list(table.values)))
 
 
 def _shifts(table: Table) -> Sequence[Shift] | None:
-    return as_shifts(table) if len(table.moves) <= 4 * _MOST_SHIFTS and table.variables and not table.groups else None
+    """The moves as shifts by constant vectors, or None if they are not of that form or could not fill a box."""
+    if len(table.moves) > _MOST_MOVES or not table.variables or table.groups:
+        return None
+    return as_shifts(table)
+
+
+def _find_states(table: Table, shifts: Sequence[Shift] | None) -> Space:
+    box = as_box(table, shifts)
+    if box is None:
+        return search(table)
+    return box
 
 
 def as_box(table: Table, shifts: Sequence[Shift] | None = None) -> Box | None:
-    """The whole box, if the events show that all of it is reachable."""
-    shifts = _shifts(table) if shifts is None else shifts
-    if shifts is None or not connectivity.fills_box(table.variables, shifts, next(iter(table.start))):
+    """The whole box, if the events show that all of it is reachable. Pass the table's shifts if they are at hand."""
+    if shifts is None:
+        shifts = _shifts(table)
+    if shifts is None:
+        return None
+    start = next(iter(table.start))
+    if not connectivity.fills_box(table.variables, shifts, start):
         return None
     return Box(table.variables, declared(table.variables), shifts)
 
 
+def _wants_box(table: Table, space: Space, shifts: Sequence[Shift] | None, storage: str) -> bool:
+    """Whether to generate kernels. Raises UsageError if they are asked for and impossible."""
+    if storage == "sparse":
+        return False
+    obstacle = box_obstacle(table, space, shifts)
+    if storage == "auto":
+        return obstacle is None and _pays(space)
+    if obstacle is not None:
+        raise UsageError(f"Box storage is not possible here: {obstacle}. Use storage='auto'.")
+    return True
+
+
 def box_obstacle(table: Table, space: Space, shifts: Sequence[Shift] | None) -> str | None:
+    """Why box storage is impossible, in words for the user, or None if it is possible."""
     if space.size < volume(table.variables):
         return "not every combination of the variables' values is reachable"
     if shifts is None:
         return "some event does not shift the state by one of a few fixed steps"
     if len(shifts) > _MOST_SHIFTS or len(table.variables) > _MOST_LOOPS:
         return f"there are more than {_MOST_SHIFTS} kinds of step or {_MOST_LOOPS} variables"
-    if not compiles_quickly(*(part for shift in shifts for part in (shift.rest, table.moves[shift.move].rate))):
+
+    formulas = []
+    for shift in shifts:
+        formulas += [shift.rest, table.moves[shift.move].rate]
+    if not compiles_quickly(*formulas):
         return "its formulas are so long that compiling them would take minutes"
     return None
 
 
 def _pays(space: Space) -> bool:
-    return space.size > SMALL and (max(space.extents()) >= _SHORT_ROW or space.size > 100 * SMALL)
+    """Whether generated kernels are worth compiling for these states."""
+    if space.size <= SMALL:
+        return False
+    return max(space.extents()) >= _SHORT_ROW or space.size > _HUGE
 
 
-def _sweep_layout(table: Table, shifts: Sequence[Shift]) -> Layout:
-    """Along the flow, but with rows long enough to repay the work that is done once for each."""
+def _box_chain(table: Table, shifts: Sequence[Shift], model: Model) -> CompiledChain:
+    box = Box(table.variables, _kernel_layout(table, shifts), shifts)
+    rates = [move.rate for move in table.moves]
+    kernels = BoxKernels(box, rates, list(table.values))
+    return CompiledChain(table, box, model, kernels)
+
+
+def _kernel_layout(table: Table, shifts: Sequence[Shift]) -> Layout:
+    """The order of a box's states: along the flow, which suits Gauss-Seidel, unless that makes the rows short."""
     layout, _ = connectivity.flow_layout(table.variables, shifts)
-    longest = max(reversed(layout), key=lambda axis: axis.length)
-    if layout[-1].length >= min(longest.length, 2 * _SHORT_ROW):
+    longest = max(reversed(layout), key=lambda axis: axis.length)  # of equals, the one that is furthest in
+    row_length = layout[-1].length
+    if row_length >= min(longest.length, 2 * _SHORT_ROW):
         return layout
-    return (*(axis for axis in layout if axis is not longest), longest)
+    outer_axes = [axis for axis in layout if axis is not longest]
+    return (*outer_axes, longest)
 
 
 def require_room_before(table: Table, condition: Expression) -> None:
@@ -119,12 +202,24 @@ def require_room_before(table: Table, condition: Expression) -> None:
 
     They are if the model fills a large part of its box around the start without meeting the condition.
     """
-    if table.unbounded or volume(table.variables) < 100 * SMALL or "param" in condition.uses:
+    if table.unbounded or volume(table.variables) < _HUGE or "param" in condition.uses:
         return
-    start = dict(zip(table.variables, next(iter(table.start))))
-    for share in (0.99, 0.75, 0.5, 0.25):
-        caps = {v: max(v.low + int(share * (v.high - v.low)), start[v]) for v in table.variables}
-        part = truncated(table, caps)
-        if never(part.adopt(condition)) and (box := as_box(part)) is not None:
-            require_memory(box.size * (60 + 14 * len(table.moves)), f"A chain of more than {count(box.size)} states")
+    for share in _RANGE_SHARES:
+        corner = _lower_corner(table, share)
+        if not never(corner.adopt(condition)):
+            continue
+        box = as_box(corner)
+        if box is not None:
+            bytes_per_state = _BYTES_PER_STATE + _BYTES_PER_TRANSITION * len(table.moves)
+            require_memory(box.size * bytes_per_state, f"A chain of more than {count(box.size)} states")
             return
+
+
+def _lower_corner(table: Table, share: float) -> Table:
+    """The table with each variable cut off at this share of its range, or at its start if that is higher."""
+    start = next(iter(table.start))
+    caps = {}
+    for variable, initial in zip(table.variables, start):
+        cap = variable.low + int(share * (variable.high - variable.low))
+        caps[variable] = max(cap, initial)
+    return truncated(table, caps)
