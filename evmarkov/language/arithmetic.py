@@ -14,7 +14,15 @@ import numpy as np
 from evmarkov.errors import ModelError
 from evmarkov.language.operations import BY_UFUNC
 
-_SUBSCRIPT_FROM_3_14 = ("BINARY_OP", 26)  # the instruction for a[b] in that version of Python
+# From Python 3.14 on, a[b] is the instruction BINARY_OP with this argument. Before, it is BINARY_SUBSCR.
+_SUBSCRIPT_ARGUMENT = 26
+
+# NumPy's functions that have no row in the table of operations, in terms of those that do.
+_DERIVED_UFUNCS: dict[str, Callable[[Any], Any]] = {
+    "ceil": lambda formula: formula.__ceil__(),
+    "square": lambda formula: formula * formula,
+    "positive": lambda formula: formula,
+}
 
 
 class Arithmetic:
@@ -23,8 +31,10 @@ class Arithmetic:
     __slots__ = ()
 
     def _apply(self, op: str, *operands: Any) -> Self:
+        """The result of the operation `op`, or NotImplemented. `self` is among the operands."""
         raise NotImplementedError
 
+    # One line for each operator, so that they read as a table.
     # fmt: off
     def __add__(self, other: Any) -> Self: return self._apply("add", self, other)
     def __radd__(self, other: Any) -> Self: return self._apply("add", other, self)
@@ -65,6 +75,7 @@ class NumPyOperand(Arithmetic):
     __slots__ = ()
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: Any, **options: Any) -> Any:
+        """NumPy calls this in place of an elementwise function that is given a formula (NEP 13)."""
         build = self._builder(ufunc.__name__)
         if build is None or method != "__call__" or options:
             raise ModelError(
@@ -74,22 +85,27 @@ class NumPyOperand(Arithmetic):
         return _elementwise(build, operands)
 
     def _builder(self, ufunc: str) -> Callable[..., Any] | None:
+        """The function that builds the formula for one of NumPy's functions, if the language has it."""
         if ufunc in BY_UFUNC:
             return functools.partial(self._apply, BY_UFUNC[ufunc])
-        return {"ceil": lambda a: a.__ceil__(), "square": lambda a: a * a, "positive": lambda a: a}.get(ufunc)
+        return _DERIVED_UFUNCS.get(ufunc)
 
     def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
+        """NumPy calls this in place of any other function that is given a formula (NEP 18)."""
         if function is np.where and len(args) == 3:
             return _elementwise(functools.partial(self._apply, "where"), args)
         if function is np.clip and len(args) == 3 and not options:
-            value, low, high = args
-            value = value if low is None else np.maximum(value, low)
-            return value if high is None else np.minimum(value, high)
+            return _clip(*args)
+        # NumPy's own implementation takes a formula for any object, which serves for np.sum, np.dot and the like.
         return function.__wrapped__(*args, **options)
 
     @property
     def __array_struct__(self) -> Any:
-        """NumPy asks for this as it reads an index, and has no way to hand `array[n]` over to `n`."""
+        """Give `array[n]` an error that names the cure.
+
+        NumPy has no way to hand indexing over to `n`, but it asks for this attribute whenever it converts `n` to an
+        array. The caller's current instruction tells whether that is for an index.
+        """
         if _is_indexing(sys._getframe(1)):
             raise ModelError(
                 f"`{self}` depends on the state, so NumPy cannot use it as an index. Write ev.lookup(array, {self}), "
@@ -99,18 +115,34 @@ class NumPyOperand(Arithmetic):
 
 
 def _is_indexing(frame: FrameType) -> bool:
-    opcode, argument = frame.f_code.co_code[frame.f_lasti : frame.f_lasti + 2]
-    return dis.opname[opcode] == "BINARY_SUBSCR" or (dis.opname[opcode], argument) == _SUBSCRIPT_FROM_3_14
+    """Whether a frame is in the middle of evaluating a[b]."""
+    bytecode = frame.f_code.co_code
+    instruction = dis.opname[bytecode[frame.f_lasti]]
+    argument = bytecode[frame.f_lasti + 1]
+    if instruction == "BINARY_OP":
+        return argument == _SUBSCRIPT_ARGUMENT
+    return instruction == "BINARY_SUBSCR"
+
+
+def _clip(value: Any, low: Any, high: Any) -> Any:
+    if low is not None:
+        value = np.maximum(value, low)
+    if high is not None:
+        value = np.minimum(value, high)
+    return value
 
 
 def _elementwise(build: Callable[..., Any], operands: tuple[Any, ...]) -> Any:
-    arrays = [_as_array(operand) for operand in operands]
-    return np.frompyfunc(build, len(arrays), 1)(*arrays)
+    """Broadcast the operands, and build a formula for each entry. Without an array among them, it is one formula."""
+    arrays = [_as_object_array(operand) for operand in operands]
+    ufunc = np.frompyfunc(build, nin=len(arrays), nout=1)
+    return ufunc(*arrays)
 
 
-def _as_array(operand: Any) -> Any:
+def _as_object_array(operand: Any) -> Any:
+    """An operand as an array. A formula is wrapped, lest NumPy hand the call back to it without end."""
     if not isinstance(operand, Arithmetic):
         return np.asarray(operand, object)
-    holder = np.empty((), object)
-    holder[()] = operand
-    return holder
+    wrapper = np.empty((), object)
+    wrapper[()] = operand
+    return wrapper

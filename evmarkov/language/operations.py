@@ -2,10 +2,14 @@
 
 The meaning is the column `number`: what Python makes of it. Every other way to compute it gives the same bits wherever
 Python gives a number, and some harmless value elsewhere, so that both sides of a `where` can be computed.
+
+Expressions are built on this table, so it cannot import them. A formula is therefore typed `Any` here, and the `fault`
+column builds its conditions with operators alone.
 """
 
 from __future__ import annotations
 
+import enum
 import math
 import operator
 from collections.abc import Callable, Sequence
@@ -13,77 +17,149 @@ from typing import Any, Literal
 
 import attrs
 import numpy as np
+from numpy.typing import NDArray
 
-from evmarkov.language import intervals, running_errors
+from evmarkov.language import intervals, library_intervals, running_errors
 
 Kind = Literal["bool", "int", "real"]
 
 
+class Precedence(enum.IntEnum):
+    """How tightly an operator binds in Python, from the loosest to the tightest."""
+
+    COMPARISON = enum.auto()
+    OR = enum.auto()
+    AND = enum.auto()
+    SUM = enum.auto()
+    PRODUCT = enum.auto()
+    UNARY = enum.auto()
+    POWER = enum.auto()
+    ATOM = enum.auto()  # a name or a call, which never needs brackets
+
+
 @attrs.frozen(kw_only=True)
 class Operation:
-    """In templates, {0}, {1} and {2} are the arguments. A `lookup` gets its table before its argument."""
+    """One row of the table.
 
-    number: Callable[..., Any]  # on Python's numbers
-    array: Callable[..., Any]  # on NumPy's arrays
-    interval: Callable[..., intervals.Interval]  # on ranges
-    code: str  # in a generated kernel and on a tape, which have the helpers of `compiler/kernels/prelude.py`
-    prism: str  # in the PRISM language
-    text: str  # in print: an operator's symbol, or a function's name
-    strength: int = 9  # how tightly the symbol binds; a function needs no brackets
-    error: Callable[..., Any] = running_errors.as_computed  # a bound on its rounding, for proofs
-    fault: Callable[..., Any] | None = None  # on formulas: the condition under which Python raises
-    takes: Literal["conditions", "numbers", "reals"] = "numbers"  # "numbers" are all made real if one is
-    gives: Kind | None = None  # None: the kind that it takes
-    folds: bool = False  # it takes any number of arguments, two at a time from the left
-    steps: bool = False  # it jumps, so that the last bit of an argument can decide the result
-    ufuncs: tuple[str, ...] = ()  # NumPy's names for it
-    whole: dict[str, Any] = attrs.Factory(dict)  # the columns that differ where it takes whole numbers
+    In the templates, {0}, {1} and {2} are the arguments. A `lookup` gets its entries before its argument.
+
+    Attributes:
+        number: the operation on Python's numbers.
+        array: the operation on NumPy's arrays.
+        interval: the range of its result, from the ranges of its arguments.
+        code: its template in a generated kernel and on a tape, which have the helpers of `compiler/kernels/prelude.py`.
+        prism: its template in the PRISM language.
+        text: the operator's symbol or the function's name, in print.
+        precedence: how tightly that symbol binds.
+        error: a bound on the error of its result, for proofs.
+        fault: from the formulas of its arguments, the condition under which Python raises. None if it never does.
+        takes: what its arguments are. "numbers" stay whole, unless one of them is real.
+        gives: the kind of its result. None if that is the kind that it takes.
+        folds: whether it takes any number of arguments, two at a time from the left.
+        steps: whether it jumps, so that the last bit of an argument can decide the result.
+        ufuncs: NumPy's names for it.
+        whole: the columns that differ where it takes whole numbers.
+    """
+
+    number: Callable[..., Any]
+    array: Callable[..., Any]
+    interval: Callable[..., intervals.Interval]
+    code: str
+    prism: str
+    text: str
+    precedence: Precedence = Precedence.ATOM
+    error: Callable[..., Any] = running_errors.as_computed
+    fault: Callable[..., Any] | None = None
+    takes: Literal["conditions", "numbers", "reals"] = "numbers"
+    gives: Kind | None = None
+    folds: bool = False
+    steps: bool = False
+    ufuncs: tuple[str, ...] = ()
+    whole: dict[str, Any] = attrs.Factory(dict)
 
 
-def fractional(e: Any) -> Any:
-    """The condition that a formula is not a whole number."""
-    return e.kind == "real" and math.floor(e) != e
+def _elementwise(function: Callable[[float], float]) -> Callable[[NDArray[Any]], NDArray[Any]]:
+    """Python's function on each entry of an array. NumPy's exp and log differ in the last bit on some processors."""
+
+    def on_array(array: NDArray[Any]) -> NDArray[Any]:
+        results = map(function, np.ravel(array).tolist())
+        return np.fromiter(results, float, np.size(array)).reshape(np.shape(array))
+
+    return on_array
 
 
-def _by_element(function: Callable[[float], float]) -> Callable[[Any], Any]:
-    """NumPy's own exp and log differ from Python's in the last bit, on some processors."""
-
-    def apply(a: Any) -> Any:
-        return np.fromiter(map(function, np.ravel(a).tolist()), float, np.size(a)).reshape(np.shape(a))
-
-    return apply
-
-
-def _real_power(base: Any, exponent: Any) -> Any:
-    """Unlike `power`, `float_power` is the C library's on every processor. The square of 24 bits is exact anyway."""
-    if np.ndim(exponent) == 0 and exponent == 2 and np.all(base == base.astype(np.float32)):
+def _real_power(base: NDArray[Any], exponent: NDArray[Any]) -> NDArray[Any]:
+    """Python's ** on arrays of reals. Unlike `np.power`, `np.float_power` is the C library's on every processor."""
+    is_square = np.ndim(exponent) == 0 and exponent == 2
+    # A base that fits the 24 bits of a float32 has an exact square, so the faster product gives the same bits.
+    if is_square and np.all(base == base.astype(np.float32)):
         return base * base
     return np.float_power(base, exponent)
 
 
-def _entry(table: Sequence[float], index: float) -> float:
-    if index not in range(len(table)):
+def _whole_power(base: NDArray[Any], exponent: NDArray[Any]) -> NDArray[Any]:
+    """Python's ** on arrays of whole numbers.
+
+    NumPy raises for a negative exponent. A power whose exponent can be negative is real, so one is met here only where
+    the result is ignored.
+    """
+    return np.power(base, np.maximum(exponent, 0))
+
+
+def _entry(entries: Sequence[float], index: float) -> float:
+    """Unlike in Python, a negative index is outside the list, and 2.0 is as good an index as 2."""
+    if index not in range(len(entries)):
         raise IndexError(index)
-    return table[int(index)]
+    return entries[int(index)]
 
 
-def _off_table(table: Sequence[float], index: Any) -> Any:
-    fault = (index < 0) | (index >= len(table)) | fractional(index)
-    for k, entry in enumerate(table):
+def _entries(entries: Sequence[float], indices: NDArray[Any]) -> NDArray[Any]:
+    """The entry at each index. An index outside the list gets the nearest one."""
+    return np.take(np.asarray(entries), indices.astype(np.int64), mode="clip")
+
+
+def fractional(e: Any) -> Any:
+    """The condition that the formula `e` is not a whole number. It is plainly False if `e` is not a real."""
+    if e.kind != "real":
+        return False
+    return math.floor(e) != e
+
+
+def _division_fault(dividend: Any, divisor: Any) -> Any:
+    return divisor == 0
+
+
+def _power_fault(base: Any, exponent: Any) -> Any:
+    divides_by_zero = (base == 0) & (exponent < 0)
+    is_complex = (base < 0) & fractional(exponent)
+    return divides_by_zero | is_complex
+
+
+def _lookup_fault(entries: Sequence[float], index: Any) -> Any:
+    """The condition that the index names no entry, or one that is NaN."""
+    fault = (index < 0) | (index >= len(entries)) | fractional(index)
+    for position, entry in enumerate(entries):
         if math.isnan(entry):
-            fault |= index == k
+            fault |= index == position
     return fault
 
 
-def _comparison(symbol: str, number: Any, array: np.ufunc, interval: Any) -> Operation:
+def _comparison(
+    symbol: str,
+    number: Callable[[Any, Any], Any],
+    array: np.ufunc,
+    interval: Callable[..., intervals.Interval],
+) -> Operation:
+    """The row of a comparison."""
+    prism_symbol = symbol.replace("==", "=")
     return Operation(
         number=number,
         array=array,
         interval=interval,
         code=f"{{0}} {symbol} {{1}}",
-        prism=f"({{0}} {symbol.replace('==', '=')} {{1}})",
+        prism=f"({{0}} {prism_symbol} {{1}})",
         text=symbol,
-        strength=1,
+        precedence=Precedence.COMPARISON,
         gives="bool",
         steps=True,
         ufuncs=(array.__name__,),
@@ -99,7 +175,7 @@ OPERATIONS: dict[str, Operation] = {
         code="{0} + {1}",
         prism="({0} + {1})",
         text="+",
-        strength=4,
+        precedence=Precedence.SUM,
         error=running_errors.add,
         folds=True,
         ufuncs=("add",),
@@ -111,7 +187,7 @@ OPERATIONS: dict[str, Operation] = {
         code="{0} * {1}",
         prism="({0} * {1})",
         text="*",
-        strength=5,
+        precedence=Precedence.PRODUCT,
         error=running_errors.multiply,
         folds=True,
         ufuncs=("multiply",),
@@ -119,11 +195,11 @@ OPERATIONS: dict[str, Operation] = {
     "and": Operation(
         number=operator.and_,
         array=np.logical_and,
-        interval=intervals.least,
+        interval=intervals.minimum,
         code="{0} & {1}",
         prism="({0} & {1})",
         text="&",
-        strength=3,
+        precedence=Precedence.AND,
         takes="conditions",
         folds=True,
         ufuncs=("bitwise_and", "logical_and"),
@@ -131,23 +207,23 @@ OPERATIONS: dict[str, Operation] = {
     "or": Operation(
         number=operator.or_,
         array=np.logical_or,
-        interval=intervals.greatest,
+        interval=intervals.maximum,
         code="{0} | {1}",
         prism="({0} | {1})",
         text="|",
-        strength=2,
+        precedence=Precedence.OR,
         takes="conditions",
         folds=True,
         ufuncs=("bitwise_or", "logical_or"),
     ),
     "lt": _comparison("<", operator.lt, np.less, intervals.less),
     "le": _comparison("<=", operator.le, np.less_equal, intervals.at_most),
-    "gt": _comparison(">", operator.gt, np.greater, lambda a, b: intervals.less(b, a)),
-    "ge": _comparison(">=", operator.ge, np.greater_equal, lambda a, b: intervals.at_most(b, a)),
+    "gt": _comparison(">", operator.gt, np.greater, intervals.greater),
+    "ge": _comparison(">=", operator.ge, np.greater_equal, intervals.at_least),
     "eq": _comparison("==", operator.eq, np.equal, intervals.equal),
-    "ne": _comparison("!=", operator.ne, np.not_equal, lambda a, b: intervals.opposite(intervals.equal(a, b))),
+    "ne": _comparison("!=", operator.ne, np.not_equal, intervals.unequal),
     "where": Operation(
-        number=lambda condition, a, b: a if condition else b,
+        number=lambda condition, then, otherwise: then if condition else otherwise,
         array=np.where,
         interval=intervals.where,
         code="pick({0}, {1}, {2})",
@@ -162,7 +238,7 @@ OPERATIONS: dict[str, Operation] = {
         code="-{0}",
         prism="(-{0})",
         text="-",
-        strength=6,
+        precedence=Precedence.UNARY,
         error=running_errors.inherited,
         ufuncs=("negative",),
     ),
@@ -173,14 +249,14 @@ OPERATIONS: dict[str, Operation] = {
         code="not {0}",
         prism="(!{0})",
         text="~",
-        strength=6,
+        precedence=Precedence.UNARY,
         takes="conditions",
         ufuncs=("invert", "logical_not"),
     ),
     "min": Operation(
         number=min,
         array=np.minimum,
-        interval=intervals.least,
+        interval=intervals.minimum,
         code="min({0}, {1})",
         prism="min({0}, {1})",
         text="minimum",
@@ -191,7 +267,7 @@ OPERATIONS: dict[str, Operation] = {
     "max": Operation(
         number=max,
         array=np.maximum,
-        interval=intervals.greatest,
+        interval=intervals.maximum,
         code="max({0}, {1})",
         prism="max({0}, {1})",
         text="maximum",
@@ -206,9 +282,9 @@ OPERATIONS: dict[str, Operation] = {
         code="{0} / {1}",
         prism="({0} / {1})",
         text="/",
-        strength=5,
+        precedence=Precedence.PRODUCT,
         error=running_errors.divide,
-        fault=lambda a, b: b == 0,
+        fault=_division_fault,
         takes="reals",
         ufuncs=("divide",),
     ),
@@ -219,8 +295,8 @@ OPERATIONS: dict[str, Operation] = {
         code="{0} // {1}",
         prism="floor({0} / {1})",
         text="//",
-        strength=5,
-        fault=lambda a, b: b == 0,
+        precedence=Precedence.PRODUCT,
+        fault=_division_fault,
         steps=True,
         ufuncs=("floor_divide",),
         whole={"interval": intervals.floor_divide_whole},
@@ -232,8 +308,8 @@ OPERATIONS: dict[str, Operation] = {
         code="{0} % {1}",
         prism="({0} - {1} * floor({0} / {1}))",
         text="%",
-        strength=5,
-        fault=lambda a, b: b == 0,
+        precedence=Precedence.PRODUCT,
+        fault=_division_fault,
         steps=True,
         ufuncs=("remainder",),
         whole={"interval": intervals.modulo_whole},
@@ -241,17 +317,17 @@ OPERATIONS: dict[str, Operation] = {
     "pow": Operation(
         number=operator.pow,
         array=_real_power,
-        interval=intervals.power,
+        interval=library_intervals.power,
         code="libm_pow({0}, {1})",
         prism="pow({0}, {1})",
         text="**",
-        strength=7,
+        precedence=Precedence.POWER,
         error=running_errors.power,
-        fault=lambda a, b: ((a == 0) & (b < 0)) | ((a < 0) & fractional(b)),
+        fault=_power_fault,
         ufuncs=("power",),
-        whole={  # An exponent that can be negative makes the power real, so here one is only met where it is ignored.
-            "array": lambda a, b: np.power(a, np.maximum(b, 0)),
-            "interval": intervals.power_whole,
+        whole={
+            "array": _whole_power,
+            "interval": library_intervals.power_whole,
             "code": "{0} ** max({1}, 0)",
         },
     ),
@@ -284,14 +360,14 @@ OPERATIONS: dict[str, Operation] = {
         prism="pow((1 * {0}), 0.5)",
         text="sqrt",
         error=running_errors.sqrt,
-        fault=lambda a: a < 0,
+        fault=lambda argument: argument < 0,
         takes="reals",
         ufuncs=("sqrt",),
     ),
     "exp": Operation(
         number=math.exp,
-        array=_by_element(intervals.total_exp),
-        interval=intervals.exp,
+        array=_elementwise(library_intervals.total_exp),
+        interval=library_intervals.exp,
         code="libm_exp({0})",
         prism=f"pow({math.e!r}, {{0}})",
         text="exp",
@@ -301,24 +377,25 @@ OPERATIONS: dict[str, Operation] = {
     ),
     "log": Operation(
         number=math.log,
-        array=_by_element(intervals.total_log),
-        interval=intervals.log,
+        array=_elementwise(library_intervals.total_log),
+        interval=library_intervals.log,
         code="libm_log({0})",
         prism=f"log({{0}}, {math.e!r})",
         text="log",
         error=running_errors.log,
-        fault=lambda a: a <= 0,
+        fault=lambda argument: argument <= 0,
         takes="reals",
         ufuncs=("log",),
     ),
     "lookup": Operation(
         number=_entry,
-        array=lambda table, index: np.take(np.asarray(table), index.astype(np.int64), mode="clip"),
+        array=_entries,
         interval=intervals.lookup,
+        # Kernels check no bounds, so an index outside the list reads entry 0.
         code="{0}[u(pick(({1} >= 0) & ({1} < len({0})), {1}, 0))]",
         prism="({index} = {place} ? {entry} : 0)",  # for each entry; they are added up
         text="lookup",
-        fault=_off_table,
+        fault=_lookup_fault,
         steps=True,
     ),
 }
@@ -326,11 +403,16 @@ OPERATIONS: dict[str, Operation] = {
 COMPARISONS = frozenset(name for name, row in OPERATIONS.items() if row.gives == "bool")
 FOLDS = frozenset(name for name, row in OPERATIONS.items() if row.folds)
 STEPS = frozenset(name for name, row in OPERATIONS.items() if row.steps)
-BY_UFUNC = {ufunc: name for name, row in OPERATIONS.items() for ufunc in row.ufuncs} | {"subtract": "sub"}
+
+# The operation for each of NumPy's functions. Subtraction has no row, since `expressions.apply` makes it a sum.
+BY_UFUNC = {ufunc: name for name, row in OPERATIONS.items() for ufunc in row.ufuncs}
+BY_UFUNC["subtract"] = "sub"
 
 _ON_WHOLE_NUMBERS = {name: attrs.evolve(row, **row.whole) for name, row in OPERATIONS.items()}
 
 
 def operation(name: str, operands: Kind) -> Operation:
     """The row of an operation, with the columns that hold for this kind of operand."""
-    return (OPERATIONS if operands == "real" else _ON_WHOLE_NUMBERS)[name]
+    if operands == "real":
+        return OPERATIONS[name]
+    return _ON_WHOLE_NUMBERS[name]

@@ -1,134 +1,241 @@
-"""Where in a formula the last bit matters: what may not be regrouped, and where rounding decides a comparison."""
+"""Where in a formula the last bit matters: what may not be regrouped, and where rounding decides a comparison.
+
+A *step* is an operation that jumps: a comparison, floor, //, % or lookup. Elsewhere a rounding error stays small, but
+beneath a step it can change the result altogether, as in 0.1 * 3 <= 0.3. A *tie* is a state in which a step is at its
+jump but for rounding. Below, u = 2**-53 is the unit roundoff.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
+from evmarkov.language import intervals
 from evmarkov.language.expressions import STATISTICS, ZERO, Expression, make, total, walk
 from evmarkov.language.operations import COMPARISONS, STEPS
 
-_ROUNDING = frozenset({"add", "mul", "div", "pow", "exp", "log", "sqrt"})
-_NEAR = 2.0**-49  # sixteen half-units in the last place: the inputs' own rounding, and that of a few operations
-_FINEST_AS_WRITTEN = 2.0**-20  # a decimal such as 0.1 has far lower bits, and 0.125 has none
+_ROUNDING_OPERATIONS = frozenset({"add", "mul", "div", "pow", "exp", "log", "sqrt"})
+
+# The operations whose rounding error `_error_scale` derives from their arguments. For the others it takes the value.
+_SCALED_BY_ARGUMENTS = frozenset({"add", "mul", "neg", "abs", "min", "max", "where", "div", "mod"})
+
+# A float has 53 significant bits. So it holds every multiple of a power of two g up to 2**53 g.
+_MAX_EXACT_MULTIPLE = 2**53
+
+# Two sides tie if they differ by less than 16 u of their error scales. In c1 * x1 + ... + cn * xn with decimal
+# coefficients, a term is rounded once as it is read, once in its product and at most n - 1 times in the sum, which
+# makes (n + 1) u of the scale. So every tie of fewer than 15 terms is seen, and longer sums are missed only if their
+# roundings mostly fall the same way. A larger tolerance would report sides that truly differ in their 15th digit.
+_TIE_TOLERANCE = 2.0**-49
+
+# A number whose grain is coarser than this is taken to be just what was written, as 0.125 is and 0.1 is not. A decimal
+# d with k places that is no multiple of 2**-19 is at least 2**-19 / 5**k from one, and reading it moves it by at most
+# d u. So it cannot pass for exact while d * 5**k < 2**34: with six places, up to a million. The price is that an exact
+# number as fine as 2**-20 counts as rounded, and its // and % are searched for ties.
+_FINEST_WRITTEN_GRAIN = 2.0**-20
 
 
-def rounds(e: Expression) -> bool:
+# Which operations round
+
+
+def _may_round(node: Expression) -> bool:
     """Whether this node's own operation may round."""
-    return e.kind == "real" and e.op in _ROUNDING and ("param" in e.uses or not _grain(e))
+    if node.kind != "real" or node.op not in _ROUNDING_OPERATIONS:
+        return False
+    return "param" in node.uses or _grain(node) == 0
+
+
+def _has_rounding_beneath(node: Expression) -> bool:
+    return any(map(_may_round, walk(*node.args)))
 
 
 def _grain(root: Expression) -> float:
-    """A power of two that divides every value, if the formula is exact in any order, as 0.5 * x + y is. Else 0."""
+    """A power of two that divides every value of a formula, if it is exact in any order, as 0.5 * x + y is. Else 0."""
     grains: dict[Expression, float] = {}
-    for e in walk(root, stop=lambda n: n.kind != "real"):
-        grains[e] = 1.0 if e.kind != "real" else _own_grain(e, [grains[a] for a in e.args])
+    for node in walk(root, stop=lambda part: part.kind != "real"):
+        if node.kind == "real":
+            grains[node] = _real_grain(node, [grains[arg] for arg in node.args])
+        else:
+            grains[node] = 1.0
     return grains[root]
 
 
-def _own_grain(e: Expression, below: list[float]) -> float:
-    sizes = [max(-a.bounds[0], a.bounds[1]) for a in e.args]
-    match e.op:
+def _real_grain(node: Expression, arg_grains: list[float]) -> float:
+    """The grain of a real node, given those of its arguments."""
+    arg_sizes = [intervals.magnitude(arg.bounds) for arg in node.args]
+    match node.op:
         case "const":
-            return _lowest_bit(e.value)
+            return _lowest_bit(node.value)
         case "lookup":
-            return min(map(_lowest_bit, e.value))
+            return min(map(_lowest_bit, node.value))
         case "floor" | "floordiv":
             return 1.0
         case "neg" | "abs" | "min" | "max" | "where" | "mod":
-            return min(below)
+            return min(arg_grains)
         case "add":
-            grain, size = min(below), sum(sizes)
+            return _grain_if_exact(min(arg_grains), sum(arg_sizes))
         case "mul":
-            grain, size = math.prod(below), math.prod(map(max, sizes, below))
-        case "div" if e.args[1].op == "const" and below[1] and sizes[1] == below[1]:  # by a power of two
-            return below[0] / below[1]
-        case _:
-            return 0.0
-    return grain if size <= 2**53 * grain else 0.0
+            # A factor counts as one grain at least, so that the bound also holds for every partial product.
+            size = math.prod(map(max, arg_sizes, arg_grains))
+            return _grain_if_exact(math.prod(arg_grains), size)
+        case "div" if _is_power_of_two(node.args[1]):
+            return arg_grains[0] / arg_grains[1]
+    return 0.0
+
+
+def _grain_if_exact(grain: float, size: float) -> float:
+    """`grain` if floats hold all its multiples up to `size`, and else 0."""
+    if size <= _MAX_EXACT_MULTIPLE * grain:
+        return grain
+    return 0.0
+
+
+def _is_power_of_two(node: Expression) -> bool:
+    """Whether a node is a constant that equals its own grain, up to its sign."""
+    return node.op == "const" and 0 < _grain(node) == abs(node.value)
 
 
 def _lowest_bit(value: float) -> float:
+    """The greatest power of two that divides a number. For 0 any would do, and for infinity or NaN there is none."""
     if not math.isfinite(value):
         return 0.0
+    if value == 0:
+        return 1.0
     numerator, denominator = value.as_integer_ratio()
-    return (numerator & -numerator) / denominator if numerator else 1.0
+    return (numerator & -numerator) / denominator  # n & -n is the lowest set bit of n
+
+
+# What may not be regrouped
+
+
+def _is_real_step(node: Expression) -> bool:
+    return node.op in STEPS and node.operands == "real"
 
 
 def beneath_steps(*roots: Expression, harmless: Callable[[Expression], bool] | None = None) -> list[Expression]:
-    """The nodes that may round and that stand beneath a comparison, floor, //, % or lookup that is not `harmless`."""
-    steps = [e for e in walk(*roots) if e.op in STEPS and e.operands == "real"]
+    """The nodes that may round and that stand beneath a step. Steps for which `harmless` holds are left out."""
+    steps = [node for node in walk(*roots) if _is_real_step(node)]
     if harmless is not None:
-        steps = [e for e in steps if any(map(rounds, walk(*e.args))) and not harmless(e)]
-    return [e for e in walk(*(arg for step in steps for arg in step.args)) if rounds(e)]
+        # `harmless` may search the states, so it is asked only where its answer matters.
+        steps = [step for step in steps if _has_rounding_beneath(step) and not harmless(step)]
+    args = [arg for step in steps for arg in step.args]
+    return [node for node in walk(*args) if _may_round(node)]
 
 
 def last_bit_decides(*roots: Expression) -> bool:
     """Whether regrouping or fusing the arithmetic of these formulas could make one of them jump."""
-    divides = any(e.op in ("floordiv", "mod") and e.operands == "real" for e in walk(*roots))  # in several steps
-    return divides or bool(beneath_steps(*roots))
+    for node in walk(*roots):
+        # On reals, // and % are themselves computed by several operations, which a compiler could regroup.
+        if node.op in ("floordiv", "mod") and node.operands == "real":
+            return True
+    return bool(beneath_steps(*roots))
 
 
 def may_cancel(*roots: Expression) -> bool:
     """Whether regrouping or fusing could turn a sum that is exactly 0, such as 1 - 0.1 * 10, into one that is not."""
-    sums = (e for e in walk(*roots) if e.op == "add" and rounds(e) and e.bounds[0] <= 0)
-    return any(len(e.args) > 2 or any(map(rounds, walk(*e.args))) for e in sums)
+    for node in walk(*roots):
+        may_be_zero_sum = node.op == "add" and node.bounds[0] <= 0 and _may_round(node)
+        # Two exact terms can be added in one way only.
+        if may_be_zero_sum and (len(node.args) > 2 or _has_rounding_beneath(node)):
+            return True
+    return False
+
+
+# Ties
 
 
 def inexact_steps(*roots: Expression) -> Iterator[Expression]:
     """The comparisons, floors, // and % of the state or of parameters in which rounding may play a part."""
-    for e in walk(*roots):
-        if e.op in STEPS and e.op != "lookup" and e.operands == "real" and not e.uses & STATISTICS:
-            operands = walk(*e.args, stop=lambda n: n.kind != "real" or n.op in ("floor", "floordiv", "lookup"))
-            if _divides_inexactly(e) or any(rounds(n) or (n.op == "mod" and _divides_inexactly(n)) for n in operands):
-                yield e
+    for node in walk(*roots):
+        if not _is_real_step(node) or node.op == "lookup" or node.uses & STATISTICS:
+            continue
+        if _divides_inexactly(node) or _has_inexact_argument(node):
+            yield node
 
 
-def _divides_inexactly(e: Expression) -> bool:
+def _divides_inexactly(node: Expression) -> bool:
     """Whether it is // or % on numbers that are themselves rounded, as in 1 // 0.1."""
-    return e.op in ("floordiv", "mod") and not all(_grain(a) > _FINEST_AS_WRITTEN for a in e.args)
+    if node.op not in ("floordiv", "mod"):
+        return False
+    return not all(_grain(arg) > _FINEST_WRITTEN_GRAIN for arg in node.args)
+
+
+def _has_inexact_argument(step: Expression) -> bool:
+    """Whether a rounding error reaches a step. None passes through a whole number or a lookup, but one passes %."""
+
+    def stops_errors(node: Expression) -> bool:
+        return node.kind != "real" or node.op in ("floor", "floordiv", "lookup")
+
+    for node in walk(*step.args, stop=stops_errors):
+        if _may_round(node) or (node.op == "mod" and _divides_inexactly(node)):
+            return True
+    return False
 
 
 def near_jump(step: Expression) -> Expression:
     """The condition that a step is at a jump, but for rounding."""
     if step.op in COMPARISONS:
-        a, b = step.args
-        return abs(a - b) < _NEAR * (_magnitude(a) + _magnitude(b))
-    quotient, slack = _quotient(step)
-    return make("floor", quotient + slack) != make("floor", quotient - slack)
+        left, right = step.args
+        distance = abs(left - right)
+        return distance < _TIE_TOLERANCE * (_error_scale(left) + _error_scale(right))
+    value, tolerance = _before_floor(step)
+    return make("floor", value + tolerance) != make("floor", value - tolerance)
 
 
 def decided_by_rounding(step: Expression) -> Expression:
     """The condition that a step is at a jump but for rounding, and falls on the other side than it would there."""
+    if step.op in ("le", "ge", "eq"):  # these hold where the sides are equal
+        return near_jump(step) & ~step
     if step.op in COMPARISONS:
-        at_tie = step.op in ("le", "ge", "eq")
-        return near_jump(step) & (~step if at_tie else step)
-    quotient, slack = _quotient(step)
+        return near_jump(step) & step
+    value, tolerance = _before_floor(step)
     computed = step if step.op == "floor" else make("floordiv", *step.args)
-    return make("floor", quotient + slack) != computed
+    return make("floor", value + tolerance) != computed
 
 
-def _quotient(step: Expression) -> tuple[Expression, Expression]:
-    """What a floor, // or % rounds down, and how far rounding may have moved that."""
+class _Approximation(NamedTuple):
+    """A computed value, and how far rounding may have moved it."""
+
+    value: Expression
+    tolerance: Expression
+
+
+def _before_floor(step: Expression) -> _Approximation:
+    """What a floor, // or % rounds down."""
     if step.op == "floor":
-        return step.args[0], _NEAR * _magnitude(step.args[0])
-    a, b = step.args
-    return a / b, _NEAR * _magnitude(a) / abs(b)
+        value = step.args[0]
+        return _Approximation(value, _TIE_TOLERANCE * _error_scale(value))
+    dividend, divisor = step.args
+    quotient = dividend / divisor
+    return _Approximation(quotient, _TIE_TOLERANCE * _error_scale(dividend) / abs(divisor))
 
 
-def _magnitude(root: Expression) -> Expression:
-    """The size that the rounding errors of a formula are in proportion to: its value if nothing cancelled."""
-    done: dict[Expression, Expression] = {}
-    passing = ("add", "mul", "neg", "abs", "min", "max", "where", "div", "mod")
-    for e in walk(root, stop=lambda n: n.kind != "real" or n.op not in passing):
-        if e.kind != "real" or e.op not in passing:
-            done[e] = abs(e)
-        elif e.op == "where":
-            done[e] = make("where", e.args[0], done[e.args[1]], done[e.args[2]])
-        elif e.op == "div":
-            done[e] = done[e.args[0]] / abs(e.args[1])
-        elif e.op in ("min", "max"):
-            done[e] = total(make("where", a == e, done[a], ZERO) for a in e.args)
+def _error_scale(root: Expression) -> Expression:
+    """The size that the rounding errors of a formula are in proportion to: its absolute value if nothing cancelled."""
+
+    def is_own_scale(node: Expression) -> bool:
+        return node.kind != "real" or node.op not in _SCALED_BY_ARGUMENTS
+
+    scales: dict[Expression, Expression] = {}
+    for node in walk(root, stop=is_own_scale):
+        if is_own_scale(node):
+            scales[node] = abs(node)
         else:
-            done[e] = make("mul" if e.op == "mul" else "add", *(done[a] for a in e.args))
-    return done[root]
+            scales[node] = _combined_scale(node, [scales[arg] for arg in node.args])
+    return scales[root]
+
+
+def _combined_scale(node: Expression, arg_scales: list[Expression]) -> Expression:
+    """The error scale of an operation, given those of its arguments."""
+    match node.op:
+        case "where":
+            return make("where", node.args[0], arg_scales[1], arg_scales[2])
+        case "mul":
+            return make("mul", *arg_scales)
+        case "div":
+            return arg_scales[0] / abs(node.args[1])
+        case "min" | "max":
+            # Only the arguments that attain the extreme count.
+            return total(make("where", arg == node, scale, ZERO) for arg, scale in zip(node.args, arg_scales))
+    return total(arg_scales)

@@ -1,7 +1,12 @@
 """How far the computed value of each operation can be from its exact one. The rows of `operations` name these rules.
 
-A rule takes the size of the result, and for each argument its size and the error that it has already, all as arrays.
-The bounds are of first order (Higham, 2002, section 3.3), and hold for a sum or a product in any order.
+This is running error analysis (Higham, 2002, section 3.3). A rule takes the size (the absolute value) of the computed
+result, and for each argument its size and a bound on the error that it has already. All are arrays with an entry for
+each state. It returns a bound on the error of the result.
+
+The bounds are of first order, and the proof that uses them doubles the outcome to cover the higher orders. They hold
+for a sum or a product taken in any order, and leave underflow out. Below, u = 2**-53 is the unit roundoff: a correctly
+rounded operation has a relative error of at most u.
 """
 
 from __future__ import annotations
@@ -10,68 +15,110 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
+# An array with an entry for each state, or one number for all of them.
+PerState = NDArray[Any] | float
+
+# 2 u. Each rule charges this for a rounding that costs at most u, which leaves as much again for converting a whole
+# number to a real, or for a kernel that divides by multiplying with the reciprocal.
 _EPSILON = float(np.finfo(float).eps)
-_LIBRARY = 4 * _EPSILON  # C libraries claim one or two units in the last place for exp, log and pow
-_FIRST_ORDER = 1e-3  # beyond this relative error, the terms of higher order are no longer small
+
+# The relative error of the C library's exp, log and pow. A unit in the last place is at most _EPSILON of the result, so
+# this allows for four. The C standard gives no bound. Against 50-digit values, at the 2,000 points of
+# tests/language/test_rounding.py, the worst error on Linux is 0.5 units, and that test fails at 1.
+_LIBRARY_ERROR = 4 * _EPSILON
+
+# The largest relative error r of an argument for which a first-order rule is used. The exact factors for a divisor and
+# for a logarithm are r / (1 - r) and -log(1 - r), both at most 1.002 r up to here. They grow without bound as r nears
+# 1. The value is a choice: anything up to 1/2 is covered by the doubling, and a smaller one refuses more proofs.
+_MAX_RELATIVE_ERROR = 1e-3
 
 
 class Operand(NamedTuple):
-    size: Any
-    error: Any
+    """The absolute value of an argument as computed, and a bound on its distance from the exact one."""
+
+    size: NDArray[Any]
+    error: NDArray[Any]
 
     @property
-    def relative(self) -> Any:
-        small = np.where(self.error < _FIRST_ORDER * self.size, self.error / self.size, np.inf)
-        return np.where(self.error > 0, small, 0)
+    def relative(self) -> NDArray[Any]:
+        """The relative error, which counts as infinite where it is too large for a first-order rule."""
+        is_small = self.error < _MAX_RELATIVE_ERROR * self.size
+        relative_error = np.where(is_small, self.error / self.size, np.inf)
+        return np.where(self.error > 0, relative_error, 0)  # an exact 0 has none
 
 
-def as_computed(size: Any, args: Sequence[Operand]) -> Any:
+def as_computed(size: PerState, args: Sequence[Operand]) -> PerState:
     """A step function means what Python computes, and every kernel computes just that."""
     return 0.0
 
 
-def inherited(size: Any, args: Sequence[Operand]) -> Any:
+def inherited(size: PerState, args: Sequence[Operand]) -> PerState:
+    """Negation, abs, min and max do not round, and move by no more than their arguments do."""
     return sum(arg.error for arg in args)
 
 
-def where(size: Any, args: Sequence[Operand]) -> Any:
-    return np.where(args[0].size > 0, args[1].error, args[2].error)
+def where(size: PerState, args: Sequence[Operand]) -> PerState:
+    """The error of the branch that is taken."""
+    condition, then, otherwise = args
+    return np.where(condition.size > 0, then.error, otherwise.error)
 
 
-def add(size: Any, args: Sequence[Operand]) -> Any:
-    return sum(arg.error + len(args) * _EPSILON * arg.size for arg in args)
+def add(size: PerState, args: Sequence[Operand]) -> PerState:
+    """In any order, each of n terms passes through at most n - 1 additions, which cost (n - 1) u of its size."""
+    relative_rounding = len(args) * _EPSILON
+    return sum(arg.error + relative_rounding * arg.size for arg in args)
 
 
-def multiply(size: Any, args: Sequence[Operand]) -> Any:
-    product, error = 1.0, 0.0
+def multiply(size: PerState, args: Sequence[Operand]) -> PerState:
+    """Factors p and x with errors e and d give (p + e)(x + d) - p x = e (x + d) + p d. n factors round n - 1 times."""
+    product: PerState = 1.0
+    error: PerState = 0.0
     for arg in args:
         error = error * (arg.size + arg.error) + product * arg.error
         product = product * arg.size
     return error + len(args) * _EPSILON * size
 
 
-def divide(size: Any, args: Sequence[Operand]) -> Any:
-    return args[0].error / args[1].size + size * (args[1].relative + _EPSILON)
+def divide(size: PerState, args: Sequence[Operand]) -> PerState:
+    """d(x / y) = dx / y - (x / y) dy / y, and the division rounds once."""
+    dividend, divisor = args
+    return dividend.error / divisor.size + size * (divisor.relative + _EPSILON)
 
 
-def power(size: Any, args: Sequence[Operand]) -> Any:
+def power(size: PerState, args: Sequence[Operand]) -> PerState:
+    """d(x**y) = x**y (y dx / x + log(x) dy), and the library adds its own error."""
     base, exponent = args
-    by_exponent = np.where(exponent.error > 0, exponent.error * abs(np.log(base.size)), 0)
-    relative = size * (exponent.size * base.relative + by_exponent + _LIBRARY)
-    # A base that is mostly error, as after a cancellation: for an exponent of 1 or more the power is convex in it.
-    convex = (exponent.size >= 1) & (exponent.error == 0) & (size <= 2 * base.size**exponent.size)
-    absolute = (base.size + base.error) ** exponent.size + size
-    return np.where(np.isfinite(relative), relative, np.where(convex, absolute, np.inf))
+    from_base = exponent.size * base.relative
+    from_exponent = np.where(exponent.error > 0, exponent.error * abs(np.log(base.size)), 0)
+    first_order = size * (from_base + from_exponent + _LIBRARY_ERROR)
+    return np.where(np.isfinite(first_order), first_order, _coarse_power(size, base, exponent))
 
 
-def sqrt(size: Any, args: Sequence[Operand]) -> Any:
-    return np.fmin(args[0].error / size, np.sqrt(args[0].error)) + _EPSILON * size
+def _coarse_power(size: PerState, base: Operand, exponent: Operand) -> PerState:
+    """A bound for a base that is mostly error, as after a cancellation, and an exact exponent y of 1 or more.
+
+    The exact power is then at most (size + error of the base)**y in size, and the computed one may have the other sign.
+    """
+    is_positive = size <= 2 * base.size**exponent.size
+    applies = (exponent.size >= 1) & (exponent.error == 0) & is_positive
+    largest_power = (base.size + base.error) ** exponent.size
+    return np.where(applies, largest_power + size, np.inf)
 
 
-def exp(size: Any, args: Sequence[Operand]) -> Any:
-    return size * (np.expm1(args[0].error) + _LIBRARY)
+def sqrt(size: PerState, args: Sequence[Operand]) -> PerState:
+    """|√x - √y| = |x - y| / (√x + √y), which is at most |x - y| / √x and at most √|x - y|. The root rounds once."""
+    error = args[0].error
+    propagated = np.fmin(error / size, np.sqrt(error))  # fmin passes over the NaN of 0 / 0
+    return propagated + _EPSILON * size
 
 
-def log(size: Any, args: Sequence[Operand]) -> Any:
-    return args[0].relative + _LIBRARY * size
+def exp(size: PerState, args: Sequence[Operand]) -> PerState:
+    """exp(x + dx) - exp(x) = exp(x) (exp(dx) - 1), and the library adds its own error."""
+    return size * (np.expm1(args[0].error) + _LIBRARY_ERROR)
+
+
+def log(size: PerState, args: Sequence[Operand]) -> PerState:
+    """d log(x) = dx / x, and the library adds its own error."""
+    return args[0].relative + _LIBRARY_ERROR * size

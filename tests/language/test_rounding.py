@@ -1,0 +1,30 @@
+"""What the ranges and the running errors assume of floating-point arithmetic, against exact arithmetic."""
+
+import decimal
+import math
+from decimal import Decimal
+
+import numpy as np
+import pytest
+
+import evmarkov as ev
+from evmarkov.language.evaluation import evaluate
+
+
+@pytest.mark.parametrize(
+    ("formula", "exact"),
+    [
+        (ev.exp, Decimal.exp),
+        (ev.log, Decimal.ln),
+        (lambda x: x**0.3, lambda x: x ** Decimal.from_float(0.3)),
+        (lambda x: 0.7**x, lambda x: Decimal.from_float(0.7) ** x),
+    ],
+    ids=["exp", "log", "power of the base", "power of the exponent"],
+)
+def test_the_library_is_within_one_unit_in_the_last_place(formula, exact):
+    p = ev.Model().parameter("p", 1)
+    points = np.geomspace(1e-3, 700, 500)
+    computed = evaluate(formula(p), {p: points})
+    with decimal.localcontext(prec=50):
+        for point, value in zip(points.tolist(), computed.tolist()):
+            assert abs(Decimal(value) - exact(Decimal(point))) < math.ulp(value), point
