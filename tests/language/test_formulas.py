@@ -12,19 +12,23 @@ import evmarkov as ev
 
 
 def uniform(top=3):
+    """A model in which n is equally likely to be any of 0..top, with n and a spare parameter p = 1."""
     m = ev.Model("uniform")
-    p, n = m.parameter("p", 1), m.variable("n", 0, top)
+    p = m.parameter("p", 1)
+    n = m.variable("n", 0, top)
     m.event("up", {n: n + 1}, n < top, 1.0)
     m.event("down", {n: n - 1}, n > 0, 1.0)
     return m, n, p
 
 
 def birth_death_mean(ratios):
+    """The mean of a birth-death chain, from the ratio of birth rate to death rate across each step."""
     weights = np.cumprod([1, *ratios])
     return weights @ np.arange(len(weights)) / weights.sum()
 
 
 def assert_proven(result, name, right, digits=1e-11):
+    """The proven error covers `right`, which is itself known only to within `digits`."""
     assert result.measures[name].guarantee == "proven"
     assert abs(result[name] - right) <= result.error(name) + digits < 1e-5
 
@@ -32,7 +36,8 @@ def assert_proven(result, name, right, digits=1e-11):
 def test_a_list_in_a_traced_condition():
     room = [2, 4]
     m = ev.Model("room by mode")
-    n, mode = m.variable("n", 0, 4), m.variable("mode", 0, 1)
+    n = m.variable("n", 0, 4)
+    mode = m.variable("mode", 0, 1)
     m.measure("in", ev.throughput(m.event("arrive", {n: n + 1}, lambda s: s.n < room[s.mode], 2.0)))
     m.event("serve", {n: n - 1}, n > 0, 1.0)
     m.event("switch", {mode: 1 - mode}, True, 1.0)
@@ -43,7 +48,8 @@ def test_a_list_in_a_traced_condition():
 def test_a_list_in_the_condition_of_a_clock_in_slots(traced):
     least = [1, 2]
     m = ev.Model("slots", time="discrete")
-    n, mode = m.variable("n", 0, 4), m.variable("mode", 0, 1)
+    n = m.variable("n", 0, 4)
+    mode = m.variable("mode", 0, 1)
     on = (lambda s: s.n >= least[s.mode]) if traced else n >= ev.lookup(least, mode)
     m.event("serve", {n: n - 1}, on, ev.service(ev.slots({2: 1.0})))
     m.event("arrive", {n: n + 1}, n < 4, 0.3)
@@ -59,7 +65,9 @@ def test_the_remainder_of_a_real():
 def admission(padding):
     """z is independent of x and y, and changes nothing but the size."""
     m = ev.Model("admission")
-    x, y, z = m.variable("x", 0, 12), m.variable("y", 0, 6), m.variable("z", 0, padding)
+    x = m.variable("x", 0, 12)
+    y = m.variable("y", 0, 6)
+    z = m.variable("z", 0, padding)
     m.event("x in", {x: x + 1}, (x < 12) & (0.1 * (x + 1) + 0.2 * y <= 1.2), 3.0)
     m.event("y in", {y: y + 1}, (y < 6) & (0.1 * x + 0.2 * (y + 1) <= 1.2), 2.0)
     m.event("x out", {x: x - 1}, x > 0, 0.5 * x)
@@ -85,7 +93,8 @@ def test_a_tie_in_a_guard_falls_alike_in_a_simulation():
 
 
 def test_sums_beneath_a_comparison_are_taken_as_written():
-    loads, top = (10, 10.1, 9.9), 33
+    loads = (10, 10.1, 9.9)
+    top = 33
     orders = {
         "fits": lambda x, y, z: 0.1 * x + 0.2 * y + 0.3 * z <= 6,
         "backwards": lambda x, y, z: 0.3 * z + 0.2 * y + 0.1 * x <= 6,
@@ -138,7 +147,9 @@ def test_a_sum_that_rounds_is_symmetric_only_away_from_ties(weight, limit, alike
     for (i, a), (j, b) in itertools.product(enumerate(states), repeat=2):
         if sum(abs(np.subtract(a, b))) == 1:
             q[i, j] = 2 * fits(*a) if b > a else 1
-    x = np.linalg.solve(np.vstack([(q - np.diag(q.sum(axis=1))).T[1:], np.ones(125)]), np.eye(125)[-1])
+    generator = q - np.diag(q.sum(axis=1))
+    balance_and_total = np.vstack([generator.T[1:], np.ones(125)])
+    x = np.linalg.solve(balance_and_total, np.eye(125)[-1])
     result = ev.solve(m)
     assert_allclose([result[f"mean_{v}"] for v in calls], x @ states, rtol=1e-11, atol=0)
     assert ev.inspect(m).findings["symmetry"].count("v") == alike  # the first two terms of a sum commute

@@ -20,9 +20,12 @@ from evmarkov.language.operations import OPERATIONS
 from evmarkov.language.parsing import parse_expression
 
 MODEL = ev.Model()
-X, Y, P = MODEL.variable("x", -6, 12), MODEL.variable("y", -3, 4), MODEL.parameter("p", 0.1)
+X = MODEL.variable("x", -6, 12)
+Y = MODEL.variable("y", -3, 4)
+P = MODEL.parameter("p", 0.1)
 STATES = list(itertools.product(range(-6, 13), range(-3, 5)))
 
+# The names that a formula may use, as plain Python and as evmarkov. `no` is negation, which the two spell differently.
 PYTHON = {
     **{name: getattr(math, name) for name in ("floor", "exp", "log", "sqrt")},
     "minimum": min,
@@ -73,7 +76,8 @@ FORMULAS = [
 
 def python(formula):
     """The value in each state, or None where Python has none."""
-    code, values = compile(formula, "formula", "eval"), []
+    code = compile(formula, "formula", "eval")
+    values = []
     for x, y in STATES:
         try:
             value = eval(code, PYTHON | {"x": x, "y": y, "p": 0.1})
@@ -104,8 +108,14 @@ def by_folding():
     return [[substitute(root, {X: x, Y: y, P: 0.1}).value for x, y in STATES] for root in ROOTS]
 
 
+def printed_and_parsed(root):
+    if "fail" in root.uses:  # it prints as a message, which is no formula
+        return root
+    return parse_expression(str(root), MODEL)
+
+
 def by_printing():
-    return by_numpy(parse_expression(str(root), MODEL) if "fail" not in root.uses else root for root in ROOTS)
+    return by_numpy(map(printed_and_parsed, ROOTS))
 
 
 def by_tracing():
@@ -118,7 +128,8 @@ def by_generated_code():
     emit.define({X: ("x", 1), Y: ("y", 1)})
     stores = [f"out[{k}] = {emit(root, 'real')}" for k, root in enumerate(ROOTS)]
     source = emit.module(["def values(x, y, p, out):", *indented([*emit.take(0), *emit.take(1), *stores])])
-    kernel, out = Kernel(source, "values", exact=True), np.empty((len(STATES), len(ROOTS)))
+    kernel = Kernel(source, "values", exact=True)
+    out = np.empty((len(STATES), len(ROOTS)))
     for state, row in zip(STATES, out):
         kernel(*state, np.array([0.1]), row)
     return out.T
@@ -126,7 +137,8 @@ def by_generated_code():
 
 def by_tape():
     tape = Tape([X, Y], ROOTS, {P: 0.1})
-    (code, registers), rows = tape.arrays(), []
+    code, registers = tape.arrays()
+    rows = []
     for state in STATES:
         registers[:2] = state
         tape_kernel(tape_kernels.run)(code, registers, np.arange(len(code)), 0, len(code))
@@ -208,6 +220,7 @@ def test_storm_reads_each_operation_as_python_does(tmp_path):
         STATES.index(tuple(built.state_valuations.get_value(k, v) for v in variables)) for k in range(len(STATES))
     ]
     for k, (formula, expected) in enumerate(zip(FORMULAS, EXPECTED)):
+        # A reward cannot be negative, so a measure of both signs is exported in two parts.
         signs = {f"f{k}": 1, f"f{k}_plus": 1, f"f{k}_minus": -1}
         parts = [
             s * np.array(built.reward_models[n].state_rewards) for n, s in signs.items() if n in built.reward_models
