@@ -135,7 +135,10 @@ def floor_divide(a: Interval, b: Interval) -> Interval:
         # The floor of the exact quotient is monotone in each argument, so its extremes are at the corners.
         return hull([x // y for x in a for y in b])
 
+    # Rounding may have lifted x / y to the next whole number, which puts its floor 1 too high.
     low = min(low - 1, math.nextafter(low, -math.inf))
+    if _EXACT_QUOTIENT <= abs(low) < math.inf:
+        low -= abs(low) * _QUOTIENT_ERROR
     high += max(1, abs(high) * _QUOTIENT_ERROR)
     if a[0] >= 0 and b[0] >= 0:
         low = max(low, 0)

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import evmarkov as ev
+from evmarkov.language import intervals
 from evmarkov.language.evaluation import evaluate
 
 
@@ -28,3 +29,10 @@ def test_the_library_is_within_one_unit_in_the_last_place(formula, exact):
     with decimal.localcontext(prec=50):
         for point, value in zip(points.tolist(), computed.tolist()):
             assert abs(Decimal(value) - exact(Decimal(point))) < math.ulp(value), point
+
+
+@pytest.mark.parametrize("divisor", [0.1, -0.1, 0.3, 7.7])
+def test_the_range_of_a_huge_quotient_holds_what_python_computes(divisor):
+    for dividend in np.geomspace(1e13, 1e18, 2000).tolist():
+        low, high = intervals.floor_divide((dividend, dividend), (divisor, divisor))
+        assert low <= dividend // divisor <= high, dividend
