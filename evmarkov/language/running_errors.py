@@ -34,6 +34,10 @@ _LIBRARY_ERROR = 4 * _EPSILON
 # 1. The value is a choice: anything up to 1/2 is covered by the doubling, and a smaller one refuses more proofs.
 _MAX_RELATIVE_ERROR = 1e-3
 
+# A large exponent magnifies even a tiny error of the base. If the logarithm of a power is off by t, the power is off by
+# a relative exp(t) - 1, of which t is the first order. The doubling covers that while exp(t) - 1 <= 2 t, up to 1.25.
+_MAX_LOG_ERROR = 1.0
+
 
 class Operand(NamedTuple):
     """The absolute value of an argument as computed, and a bound on its distance from the exact one."""
@@ -92,16 +96,19 @@ def power(size: PerState, args: Sequence[Operand]) -> PerState:
     base, exponent = args
     from_base = exponent.size * base.relative
     from_exponent = np.where(exponent.error > 0, exponent.error * abs(np.log(base.size)), 0)
-    first_order = size * (from_base + from_exponent + _LIBRARY_ERROR)
-    return np.where(np.isfinite(first_order), first_order, _coarse_power(size, base, exponent))
+    propagated = from_base + from_exponent
+    first_order = size * (propagated + _LIBRARY_ERROR)
+    is_reliable = np.isfinite(first_order) & (propagated <= _MAX_LOG_ERROR)
+    return np.where(is_reliable, first_order, _coarse_power(size, base, exponent))
 
 
 def _coarse_power(size: PerState, base: Operand, exponent: Operand) -> PerState:
-    """A bound for a base that is mostly error, as after a cancellation, and an exact exponent y of 1 or more.
+    """A bound where the first order fails, as for a base that has cancelled. It needs an exact exponent y >= 1.
 
     The exact power is then at most (size + error of the base)**y in size, and the computed one may have the other sign.
     """
-    is_positive = size <= 2 * base.size**exponent.size
+    # Only the size of y is at hand. It is positive if the base and the power are on the same side of 1.
+    is_positive = ((base.size < 1) & (size < 1)) | ((base.size > 1) & (size > 1))
     applies = (exponent.size >= 1) & (exponent.error == 0) & is_positive
     largest_power = (base.size + base.error) ** exponent.size
     return np.where(applies, largest_power + size, np.inf)

@@ -36,3 +36,25 @@ def test_the_range_of_a_huge_quotient_holds_what_python_computes(divisor):
     for dividend in np.geomspace(1e13, 1e18, 2000).tolist():
         low, high = intervals.floor_divide((dividend, dividend), (divisor, divisor))
         assert low <= dividend // divisor <= high, dividend
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        lambda number, x: number(1e-10) * (1 + number(1e-17) * x) ** number(1e18),
+        lambda number, x: number(1e-12) * (number(1e17) + 9 * x - number(1e17) - number(8.999999)) ** -1,
+    ],
+    ids=["a huge exponent", "a negative exponent on a base that cancels"],
+)
+def test_no_proof_is_given_for_a_power_that_rounding_ruins(formula):
+    model = ev.Model()
+    n = model.variable("n", 0, 1)
+    p = model.parameter("p", 1)
+    model.event("flip", {n: 1 - n}, True, 1)
+    model.measure("f", n * formula(float, p * n))
+    with decimal.localcontext(prec=50):
+        exact = float(formula(Decimal, Decimal(1)) / 2)
+    computed = formula(float, 1.0) / 2
+    assert exact > 1000 * computed
+    with pytest.raises(ev.AccuracyError, match="No proof"):
+        ev.solve(model, prove=True)
