@@ -42,13 +42,16 @@ def interpreted(source: str, name: str) -> Callable[..., Any]:
     def run(*args: Any) -> Any:
         with np.errstate(all="ignore"):
             result = function(*args)
-        return result.item() if isinstance(result, np.generic) else result
+        if isinstance(result, np.generic):
+            return result.item()
+        return result
 
     return run
 
 
 def _operate(name: str, in_place: bool, left: Any, right: Any) -> Any:
     plain, augmented, in_numpy = _OPERATORS[name]
+    function = augmented if in_place else plain
     unsigned = type(left) is np.uint64 and type(right) is np.uint64
     if not unsigned and isinstance(left, _INTEGERS) and isinstance(right, _INTEGERS):
         left = int(left)
@@ -56,20 +59,26 @@ def _operate(name: str, in_place: bool, left: Any, right: Any) -> Any:
         if name == "Pow" and right >= 0:
             return _signed(pow(left, right, _WORD))
     try:
-        result = augmented(left, right) if in_place else plain(left, right)
+        result = function(left, right)
     except ArithmeticError:
         return in_numpy(left, right)
     if type(result) is int:
         return _signed(result)
-    return math.nan if isinstance(result, complex) else result
+    if isinstance(result, complex):  # a root of a negative number
+        return math.nan
+    return result
 
 
 def _cast(kind: type, value: Any) -> Any:
-    whole = int(value) if math.isfinite(value) else 0  # the machine gives some number, which no kernel uses
-    return kind(whole % _WORD if kind is np.uint64 else _signed(whole))
+    if not math.isfinite(value):  # the machine gives some number, which no kernel uses
+        return kind(0)
+    if kind is np.uint64:
+        return kind(int(value) % _WORD)
+    return kind(_signed(int(value)))
 
 
 def _signed(whole: int) -> int:
+    """Wrapped around into the range of an int64."""
     return (whole + _WORD // 2) % _WORD - _WORD // 2
 
 
@@ -91,7 +100,9 @@ class _MachineArithmetic(ast.NodeTransformer):
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
         self.generic_visit(node)
-        return _call("_cast", node.func, *node.args) if ast.unparse(node.func) in _CASTS else node
+        if ast.unparse(node.func) not in _CASTS:
+            return node
+        return _call("_cast", node.func, *node.args)
 
 
 def _call(function: str, *args: ast.expr) -> ast.expr:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-u = np.uint64
+u = np.uint64  # an unsigned index spares the test for a negative one
 
 
 def dot(x: Any, y: Any, first: int, last: int) -> float:
@@ -25,7 +25,8 @@ def absolute_sum(x: Any, first: int, last: int) -> float:
 
 def update(y: Any, b: float, a: float, x: Any, z: Any, first: int, last: int) -> tuple[float, float]:
     """y = b y + a x. Returns y . y and y . z."""
-    square = along = 0.0
+    square = 0.0
+    along = 0.0
     for i in range(u(first), u(last)):
         value = b * y[i] + a * x[i]
         along += value * z[i]

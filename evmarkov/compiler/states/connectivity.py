@@ -17,68 +17,118 @@ from evmarkov.compiler.table import State
 from evmarkov.language.evaluation import evaluate
 from evmarkov.language.expressions import TRUE, Variable, all_of, any_of, walk
 
-_LONGEST_WALK = 20_000
-_MOST_OPERATIONS = 200_000
+# The walk runs in Python, so it is given up after about a second. A search then does the work.
+_LONGEST_WALK = 20_000  # states
+_MOST_OPERATIONS = 200_000  # of formulas, over the whole walk
+_VARIABLES_PER_OPERATION = 8  # writing down a target costs about one operation for so many variables
 
 
 def fills_box(variables: Sequence[Variable], shifts: Sequence[Shift], start: State) -> bool:
-    return any(_leads(variables, shifts, start, root) for root in _corners(variables, shifts, entering=True))
+    """Whether it is proven that every combination of values can be reached from the start."""
+    return any(_leads(variables, shifts, start, root) for root in _roots(variables, shifts))
 
 
 def is_irreducible(variables: Sequence[Variable], shifts: Sequence[Shift]) -> bool:
-    root = next(_corners(variables, shifts, entering=True), None)
+    """Whether it is proven that all states of the box communicate."""
+    root = next(_roots(variables, shifts), None)
     if root is None:
         return False
-    return any(_leads(variables, shifts, sink, root) for sink in _corners(variables, shifts, entering=False))
+    return any(_leads(variables, shifts, sink, root) for sink in _sinks(variables, shifts))
 
 
 def goes_forward(shift: Shift, layout: Layout) -> bool:
-    return next(axis.sign * shift.delta[axis.variable] for axis in layout if axis.variable in shift.delta) > 0
+    """Whether it leads to a later state. The first axis that it moves along decides."""
+    axis = next(axis for axis in layout if axis.variable in shift.delta)
+    return axis.sign * shift.delta[axis.variable] > 0
 
 
 def flow_layout(variables: Sequence[Variable], shifts: Sequence[Shift]) -> tuple[Layout, int]:
-    return along_the_flow(variables, ({v: (d, d) for v, d in shift.delta.items()} for shift in shifts))
+    """An order in which few shifts go backwards, and how many may."""
+    drifts = []
+    for shift in shifts:
+        drifts.append({variable: (step, step) for variable, step in shift.delta.items()})
+    return along_the_flow(variables, drifts)
 
 
 def all_reach_last(layout: Layout, shifts: Sequence[Shift]) -> bool:
-    elsewhere = any_of(axis.variable != axis.last for axis in layout)
-    return never(elsewhere & all_of(~shift.condition for shift in shifts if goes_forward(shift, layout)))
+    """Whether every state but the last is left by a shift that goes forward."""
+    not_last = any_of(axis.variable != axis.last for axis in layout)
+    forward = [shift for shift in shifts if goes_forward(shift, layout)]
+    return never(not_last & all_of(~shift.condition for shift in forward))
 
 
 def _first_reaches_all(layout: Layout, shifts: Sequence[Shift]) -> bool:
-    elsewhere = any_of(axis.variable != axis.first for axis in layout)
-    return never(elsewhere & all_of(~shift.arrival for shift in shifts if goes_forward(shift, layout)))
+    """Whether every state but the first is entered by a shift that goes forward."""
+    not_first = any_of(axis.variable != axis.first for axis in layout)
+    forward = [shift for shift in shifts if goes_forward(shift, layout)]
+    return never(not_first & all_of(~shift.arrival for shift in forward))
 
 
-def _corners(variables: Sequence[Variable], shifts: Sequence[Shift], *, entering: bool) -> Iterator[State]:
-    """Corners from which all states are reachable, or which all states reach."""
-    orders = [declared(variables), declared(reversed(variables)), flow_layout(variables, shifts)[0]]
-    for layout in (order for plain in orders for order in (plain, mirrored(plain))):
-        if (_first_reaches_all if entering else all_reach_last)(layout, shifts):
-            corner = {axis.variable: axis.first if entering else axis.last for axis in layout}
-            yield tuple(corner[v] for v in variables)
+def _layouts(variables: Sequence[Variable], shifts: Sequence[Shift]) -> Iterator[Layout]:
+    """The few orders in which a proof is tried."""
+    along_flow, _ = flow_layout(variables, shifts)
+    for layout in (declared(variables), declared(reversed(variables)), along_flow):
+        yield layout
+        yield mirrored(layout)
+
+
+def _roots(variables: Sequence[Variable], shifts: Sequence[Shift]) -> Iterator[State]:
+    """Corners from which all states can be reached."""
+    for layout in _layouts(variables, shifts):
+        if _first_reaches_all(layout, shifts):
+            corner = {axis.variable: axis.first for axis in layout}
+            yield tuple(corner[variable] for variable in variables)
+
+
+def _sinks(variables: Sequence[Variable], shifts: Sequence[Shift]) -> Iterator[State]:
+    """Corners that all states reach."""
+    for layout in _layouts(variables, shifts):
+        if all_reach_last(layout, shifts):
+            corner = {axis.variable: axis.last for axis in layout}
+            yield tuple(corner[variable] for variable in variables)
 
 
 def _leads(variables: Sequence[Variable], shifts: Sequence[Shift], start: State, goal: State) -> bool:
-    """Look for a path, nearest to the goal first, and by the longest stride that a shift's region allows."""
-    place = {v: k for k, v in enumerate(variables)}
+    """Whether a path is found, by a search that takes the state nearest to the goal first."""
+    operations = sum(1 for _ in walk(*(shift.rest for shift in shifts)))
+    operations += len(shifts) * len(variables) // _VARIABLES_PER_OPERATION
+    most_visits = min(_LONGEST_WALK, _MOST_OPERATIONS // max(operations, 1))
+
     seen = {start}
     frontier = [(0, start)]
-    size = sum(1 for _ in walk(*(shift.rest for shift in shifts)))
-    size += len(shifts) * len(variables) // 8  # writing down a target costs about one operation for eight variables
-    for _ in range(min(_LONGEST_WALK, _MOST_OPERATIONS // max(size, 1))):
+    for _ in range(most_visits):
         if goal in seen or not frontier:
             break
         _, state = heapq.heappop(frontier)
-        for shift in shifts:
-            if not all(low <= state[place[v]] <= high for v, (low, high) in shift.region.items()):
+        for target in _strides(dict(zip(variables, state)), shifts):
+            if target in seen:
                 continue
-            if shift.rest is not TRUE and not evaluate(shift.rest, dict(zip(variables, state))):
-                continue
-            room = min((shift.region[v][d > 0] - state[place[v]]) // d for v, d in shift.delta.items()) + 1
-            for times in {1, int(room) if shift.rest is TRUE else 1}:
-                target = tuple(x + times * shift.delta.get(v, 0) for v, x in zip(variables, state))
-                if target not in seen:
-                    seen.add(target)
-                    heapq.heappush(frontier, (sum(abs(x - g) for x, g in zip(target, goal)), target))
+            seen.add(target)
+            distance = sum(abs(value - wanted) for value, wanted in zip(target, goal))
+            heapq.heappush(frontier, (distance, target))
     return goal in seen
+
+
+def _strides(values: dict[Variable, int], shifts: Sequence[Shift]) -> Iterator[State]:
+    """The states that one shift leads to, taken once, and taken as often as its region allows."""
+    for shift in shifts:
+        if not all(low <= values[variable] <= high for variable, (low, high) in shift.region.items()):
+            continue
+        if shift.rest is TRUE:
+            repetitions = {1, _most_repetitions(shift, values)}
+        elif evaluate(shift.rest, values):
+            repetitions = {1}
+        else:
+            continue
+        for times in repetitions:
+            yield tuple(value + times * shift.delta.get(variable, 0) for variable, value in values.items())
+
+
+def _most_repetitions(shift: Shift, values: dict[Variable, int]) -> int:
+    """How often in a row the shift starts within its region."""
+    further = []
+    for variable, step in shift.delta.items():
+        low, high = shift.region[variable]
+        border = high if step > 0 else low
+        further.append((border - values[variable]) // step)
+    return int(min(further)) + 1

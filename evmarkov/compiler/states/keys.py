@@ -7,14 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from evmarkov.compiler.states.layout import Axis, Layout, smallest_type
+from evmarkov.compiler.states.layout import Axis, Layout
 from evmarkov.language.evaluation import Array
 from evmarkov.language.expressions import Variable
 
-_BITS = 62
+_BITS = 62  # used of each word, so that a key is a positive int64 with room to spare
 
 
 class Field(NamedTuple):
+    """Where a key holds the counter of one axis: `(key[word] >> shift) & mask`."""
+
     axis: Axis
     word: int
     shift: int
@@ -22,27 +24,40 @@ class Field(NamedTuple):
 
 
 class Packing:
+    """The first axis takes the highest bits of the first word. No field is split between two words."""
+
     def __init__(self, layout: Layout) -> None:
         self.fields: dict[Variable, Field] = {}
-        word, free = 0, _BITS
+        word = 0
+        free = _BITS
         for axis in layout:
             width = (axis.length - 1).bit_length()
-            word, free = (word, free - width) if width <= free else (word + 1, _BITS - width)
-            self.fields[axis.variable] = Field(axis, word, free, (1 << width) - 1)
+            if width > free:
+                word += 1
+                free = _BITS
+            free -= width
+            self.fields[axis.variable] = Field(axis, word, shift=free, mask=(1 << width) - 1)
         self.words = word + 1
 
     def pack(self, columns: Mapping[Variable, Array], size: int) -> Array:
+        """A row of words for each of `size` states."""
         keys = np.zeros((size, self.words), np.int64)
-        for v, (axis, word, shift, _) in self.fields.items():
-            keys[:, word] |= (axis.sign * (np.asarray(columns[v]).astype(np.int64) - axis.first)) << shift
+        for variable, (axis, word, shift, _) in self.fields.items():
+            counters = axis.sign * (np.asarray(columns[variable]).astype(np.int64) - axis.first)
+            counters <<= shift
+            keys[:, word] |= counters
         return keys
 
     def unpack(self, keys: Array) -> dict[Variable, Array]:
-        return {
-            v: (axis.first + axis.sign * ((keys[:, word] >> shift) & mask)).astype(smallest_type(*v.bounds))
-            for v, (axis, word, shift, mask) in self.fields.items()
-        }
+        """A column for each variable."""
+        columns = {}
+        for variable, (axis, word, shift, mask) in self.fields.items():
+            columns[variable] = axis.values_at((keys[:, word] >> shift) & mask)
+        return columns
 
 
 def sorting_order(keys: Array) -> Array:
-    return np.argsort(keys[:, 0]) if keys.shape[1] == 1 else np.lexsort(keys.T[::-1])
+    """The permutation that sorts the keys."""
+    if keys.shape[1] == 1:
+        return np.argsort(keys[:, 0])
+    return np.lexsort(keys.T[::-1])  # it takes the most significant word last
