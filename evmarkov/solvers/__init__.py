@@ -1,4 +1,11 @@
-"""Solvers: from a `Chain` and a linear system in its generator to a vector. They know operators, and no events."""
+"""Solvers take a linear system in the generator of a chain, and return a vector. They know nothing of events.
+
+`problem` defines what a solver is asked and what it must offer. `elimination` holds the methods that factor the
+generator, and `iterative` those that improve a vector step by step. `auto` chooses among them, by the estimates in
+`costs`, and `registry` finds a solver by its name.
+
+No solver vouches for its vector. The analysis that asked for it works out the error.
+"""
 
 from evmarkov.solvers.auto import Auto
 from evmarkov.solvers.elimination.direct import Direct

@@ -19,19 +19,23 @@ class ChainLike(Protocol):
     """An `ev.Chain`, which is what plug-ins are given, or the compiled chain behind one."""
 
     @property
-    def size(self) -> int: ...
+    def size(self) -> int:
+        """The number of states."""
 
     @property
-    def compiled(self) -> CompiledChain: ...
+    def compiled(self) -> CompiledChain:
+        """The states and the operator, on which the built-in solvers work."""
 
-    def generator(self) -> scipy.sparse.csr_array: ...
+    def generator(self) -> scipy.sparse.csr_array:
+        """Q as a sparse matrix."""
 
 
 class Factors(Protocol):
-    """A generator with all states but `root` eliminated."""
+    """A generator from which all states but one have been eliminated."""
 
     @property
-    def root(self) -> int: ...
+    def root(self) -> int:
+        """The state that is left."""
 
     def stationary(self) -> Array:
         """A multiple of the stationary vector."""
@@ -41,9 +45,10 @@ class Factors(Protocol):
 
 
 class PinnedFactors(NamedTuple):
-    """SuperLU's factors of `problem.pinned(state)`."""
+    """SuperLU's factors of the matrix A of `problem.pinned(state)`."""
 
     substitute: Callable[[Array], Array]
+    """Takes b, and returns the x with A x = b."""
     state: int
 
 
@@ -51,7 +56,7 @@ class Hierarchy(NamedTuple):
     """Ever coarser chains, as `multilevel` builds them."""
 
     cycle: Callable[[Array, Problem, float], None]
-    """Improves a vector in place."""
+    """Improves a vector for a problem, in place. The number is the factor on each coarse correction."""
     distribution: Array
     """The approximate distribution from which the coarse chains were made."""
 
@@ -63,7 +68,7 @@ class SolverState:
     chain: CompiledChain
     absorbing: int | None
     cache: dict[str, Any]
-    """That of the problems which share this state. It is never read or written here."""
+    """The `cache` of the problems that share this state. It only identifies them, and is never read or written."""
 
     methods: list[Solver] | None = None
     """The methods that `auto` has left to try, the present one first. None until it has made its plan."""
@@ -79,23 +84,61 @@ class SolverState:
     hierarchy: Hierarchy | None = None
 
     def serves(self, problem: Problem) -> bool:
+        """Whether the problem may use this state. `attrs.evolve` hands a state on even where the chain changes."""
         same_system = self.chain is problem.chain.compiled and self.absorbing == problem.absorbing
         return same_system and self.cache is problem.cache
 
 
+class _StateKey(NamedTuple):
+    cache_id: int
+    chain_id: int
+    absorbing: int | None
+
+
 # The states in use, so that a `Problem` made with the `cache` of another shares its factorisation too. A state keeps
 # its cache and its chain alive, so their `id`s are not taken by other objects while it is listed.
-_states: weakref.WeakValueDictionary[tuple[int, int, int | None], SolverState] = weakref.WeakValueDictionary()
+_states: weakref.WeakValueDictionary[_StateKey, SolverState] = weakref.WeakValueDictionary()
+
+
+def _shared_state(problem: Problem) -> SolverState:
+    """The state of the other problems with this cache, chain and absorbing state, or a new one if there are none."""
+    chain = problem.chain.compiled
+    key = _StateKey(id(problem.cache), id(chain), problem.absorbing)
+    return _states.setdefault(key, SolverState(chain, problem.absorbing, problem.cache))
 
 
 @attrs.frozen(eq=False, kw_only=True)
 class Problem:
-    """Find x with x Q + rhs = 0 (`side` "left") or Q x + rhs = 0 ("right"), where Q is the generator of `chain`.
+    """Find x with x Q + rhs = 0 or Q x + rhs = 0, where Q is the generator of a chain.
 
-    Either the chain has one closed class (all its states, unless `likely` names one in it) and the system is
-    consistent. Then any solution will do, and with `rhs` None any multiple of the stationary vector but 0.
-    Or `absorbing` names the chain's one absorbing state, which all others reach. Then that state's equation is left
-    out, and its entry of x is 0.
+    There are two kinds of problem. In the first, the chain has one closed class and the system is singular but
+    consistent. Any solution will do, and with `rhs` None that is any multiple of the stationary vector but 0.
+    In the second, the chain has one absorbing state, which all others reach. That state's equation is left out, and
+    its entry of x is 0.
+
+    chain: the `ev.Chain` whose generator is Q.
+    rhs: a number for each state, or None for the stationary vector.
+    side: "left" for x Q + rhs = 0, or "right" for Q x + rhs = 0.
+    absorbing: the index of the absorbing state, or None for a problem of the first kind.
+    guess: where to start, if anything better than the default of `start()` is known. A solver must not overwrite it.
+    reduction: the factor by which an iteration should reduce the residual of its start. The caller checks the
+        answer, and may ask again.
+    enough: a function of a vector that falls with its residual, or None. An iteration may stop once it gives at most 1.
+    likely: the index of a state of high stationary probability, if one is known. It must be given if some states lie
+        outside the closed class.
+    cache: a dict that all problems on this chain share: the place for a plug-in's factorisation. evmarkov neither
+        reads nor writes its entries.
+
+    The mean times until two machines have both failed, where each fails at rate 1, are 1/2 + 1, 1 and 0:
+
+    >>> import evmarkov as ev
+    >>> m = ev.Model("machines")
+    >>> down = m.variable("down", 0, 2)
+    >>> _ = m.event("fail", {down: down + 1}, down < 2, 2 - down)
+    >>> import numpy as np
+    >>> problem = ev.solvers.Problem(chain=ev.compile(m), rhs=np.ones(3), side="right", absorbing=2)
+    >>> ev.solvers.Gth().solve(problem).round(6).tolist()
+    [1.5, 1.0, 0.0]
     """
 
     chain: ChainLike
@@ -103,32 +146,50 @@ class Problem:
     side: Side = "left"
     absorbing: int | None = None
     guess: Array | None = None
-    """Where to start, if anything better than `start()`'s default is known. Never overwrite it."""
     reduction: float = 1e-12
-    """By what factor an iteration should reduce the residual of its start. The caller checks, and may ask again."""
     enough: Callable[[Array], float] | None = None
-    """If given, an iteration may stop once this gives at most 1 for its vector. It falls with the residual."""
     likely: int | None = None
-    """A state of high stationary probability, if one is known."""
     cache: dict[str, Any] = attrs.Factory(dict)
-    """Shared by all problems on this chain: the place for a plug-in's factorisation. evmarkov leaves it alone."""
     state: SolverState = attrs.field(default=None, repr=False)  # type: ignore[assignment]
     """The built-in solvers' own counterpart of `cache`. It is no part of the public interface."""
 
     def __attrs_post_init__(self) -> None:
         if self.state is None or not self.state.serves(self):
-            key = (id(self.cache), id(self.chain.compiled), self.absorbing)
-            state = _states.setdefault(key, SolverState(self.chain.compiled, self.absorbing, self.cache))
-            object.__setattr__(self, "state", state)  # the class is frozen
+            object.__setattr__(self, "state", _shared_state(self))  # the class is frozen
 
     def start(self) -> Array:
-        """A new vector to iterate on: the guess, or else the uniform distribution or zeros."""
+        """Return a new vector to iterate on.
+
+        It is a copy of the guess. Without a guess it is the uniform distribution if `rhs` is None, and else zeros.
+
+        >>> import evmarkov as ev
+        >>> m = ev.Model("machine")
+        >>> down = m.variable("down", 0, 1)
+        >>> _ = m.event("fail", {down: 1}, down == 0, 1)
+        >>> _ = m.event("repair", {down: 0}, down == 1, 3)
+        >>> ev.solvers.Problem(chain=ev.compile(m)).start().tolist()
+        [0.5, 0.5]
+        """
         if self.guess is not None:
             return np.array(self.guess, float)
-        return np.full(self.chain.size, 1 / self.chain.size) if self.rhs is None else np.zeros(self.chain.size)
+        if self.rhs is None:
+            return np.full(self.chain.size, 1 / self.chain.size)
+        return np.zeros(self.chain.size)
 
     def residual(self, x: Array) -> Array:
-        """The left-hand side of the equations at x."""
+        """Return x Q + rhs or Q x + rhs as a new vector, with 0 for an absorbing state. At a solution it is all 0.
+
+        x: a float for each state.
+
+        >>> import evmarkov as ev
+        >>> m = ev.Model("machine")
+        >>> down = m.variable("down", 0, 1)
+        >>> _ = m.event("fail", {down: 1}, down == 0, 1)
+        >>> _ = m.event("repair", {down: 0}, down == 1, 3)
+        >>> problem = ev.solvers.Problem(chain=ev.compile(m))
+        >>> problem.residual(problem.start()).tolist()  # the net flow into each state
+        [1.0, -1.0]
+        """
         residual = self.chain.compiled.operator.multiply(x, self.side)
         if self.rhs is not None:
             residual += self.rhs
@@ -137,29 +198,98 @@ class Problem:
         return residual
 
     def pinned(self, state: int | None = None) -> tuple[scipy.sparse.csc_array, Array]:
-        """A nonsingular system A x = b whose solution solves the problem, for a general sparse solver.
+        """Return (A, b), a nonsingular system A x = b whose solution solves the problem, for a general sparse solver.
 
-        It fixes x in one state, and is well conditioned if that state is a likely one.
+        The equation of one state is replaced by one that fixes its entry of x: at 1 if `rhs` is None, and else at 0.
+        The system is well conditioned if that state is a likely one.
+
+        state: the index of the state to fix. The default is `likely`, or else 0. It is ignored where the problem has
+            an absorbing state, since that one is fixed.
+
+        >>> import evmarkov as ev
+        >>> m = ev.Model("machine")
+        >>> down = m.variable("down", 0, 1)
+        >>> _ = m.event("fail", {down: 1}, down == 0, 1)
+        >>> _ = m.event("repair", {down: 0}, down == 1, 3)
+        >>> import scipy.sparse.linalg
+        >>> matrix, load = ev.solvers.Problem(chain=ev.compile(m)).pinned(1)
+        >>> scipy.sparse.linalg.spsolve(matrix, load).round(6).tolist()  # up three times as long as down
+        [3.0, 1.0]
         """
-        state = next(s for s in (self.absorbing, state, self.likely, 0) if s is not None)
-        fixed = np.zeros(self.chain.size)
-        fixed[state] = 1
-        generator = self.chain.generator()
-        matrix = scipy.sparse.diags_array(fixed - 1) @ (generator.T if self.side == "left" else generator)
-        load = fixed if self.rhs is None else self.rhs * (1 - fixed)
-        return scipy.sparse.csc_array(matrix + scipy.sparse.diags_array(fixed)), load
+        if state is None or self.absorbing is not None:
+            state = state_to_pin(self)
+        indicator = np.zeros(self.chain.size)
+        indicator[state] = 1
+
+        equations = self.chain.generator()
+        if self.side == "left":
+            equations = equations.T
+        # This clears the row of the fixed state, and negates the others so that their diagonal is positive.
+        other_rows = scipy.sparse.diags_array(indicator - 1) @ equations
+        matrix = scipy.sparse.csc_array(other_rows + scipy.sparse.diags_array(indicator))
+
+        if self.rhs is None:
+            return matrix, indicator
+        return matrix, self.rhs * (1 - indicator)
+
+
+def state_to_pin(problem: Problem, default: int = 0) -> int:
+    """The state in which elimination should fix x: the absorbing one, else a likely one, else `default`."""
+    if problem.absorbing is not None:
+        return problem.absorbing
+    if problem.likely is not None:
+        return problem.likely
+    return default
 
 
 @runtime_checkable
 class Solver(Protocol):
-    """What `solver=` takes. An entry point in the group `evmarkov.solvers` gives one a name on the command line."""
+    """What `solver=` takes: any object with a `name`, `refusal(chain)` and `solve(problem)`.
+
+    The same solver serves stationary vectors, terms of series and passage times. evmarkov checks each answer, so a
+    poor solver gives an error or a refusal, and not a wrong number. An entry point in the group `evmarkov.solvers`
+    gives a solver a name on the command line.
+
+    A plug-in that uses NumPy's dense LU factorisation:
+
+    >>> import evmarkov as ev
+    >>> import numpy as np
+    >>> class DenseLu:
+    ...     name = "dense-lu"
+    ...
+    ...     def refusal(self, chain):
+    ...         if chain.size > 5000:
+    ...             return "its dense matrix would be too large"
+    ...         return None
+    ...
+    ...     def solve(self, problem):
+    ...         matrix, load = problem.pinned()
+    ...         return np.linalg.solve(matrix.toarray(), load)
+    >>> m = ev.Model("queue")
+    >>> n = m.variable("n", 0, 2)
+    >>> _ = m.event("arrive", {n: n + 1}, n < 2, 1)
+    >>> _ = m.event("serve", {n: n - 1}, n > 0, 2)
+    >>> result = ev.solve(m, solver=DenseLu())
+    >>> result.solver
+    'dense-lu'
+    >>> result.distribution.round(4).tolist()  # 4/7, 2/7 and 1/7
+    [0.5714, 0.2857, 0.1429]
+    """
 
     @property
     def name(self) -> str:
         """The name shown beside results."""
 
     def refusal(self, chain: Any) -> str | None:
-        """Why it cannot take this `ev.Chain`, or None."""
+        """Return why the solver cannot take a chain, or None if it can.
+
+        chain: the `ev.Chain` that is about to be solved.
+        """
 
     def solve(self, problem: Problem) -> Array:
-        """A solution. If it makes no progress it raises `AccuracyError`, with its best vector as the `result`."""
+        """Return a solution, with a float for each state.
+
+        problem: the linear system, and what is known about its solution.
+
+        A solver that makes no progress raises `AccuracyError`, with its best vector as the `result`.
+        """

@@ -1,10 +1,10 @@
-"""Solvers by name: the built-in ones, and those that other packages register."""
+"""Find a solver by its name, built in or registered by another package, and run one without trusting it."""
 
 from __future__ import annotations
 
 import importlib.metadata
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,45 +28,73 @@ BUILT_IN: dict[str, Callable[[], Solver]] = {
 }
 
 
+class Solution(NamedTuple):
+    """What a solver gave. The vector is finite and fits the chain, but its accuracy is not known."""
+
+    vector: Array
+    complaint: str | None
+    """Why the solver gave up, if it did. The vector is then its best."""
+
+
 def find_solver(solver: str | Solver) -> Solver:
-    found: Any = solver
-    if isinstance(solver, str) and solver in BUILT_IN:
-        return BUILT_IN[solver]()
+    """The solver that a user means by a name, a class or an object. Raises `UsageError` if there is none."""
+    candidate: object = solver
     if isinstance(solver, str):
-        plugged = {entry.name: entry for entry in importlib.metadata.entry_points(group="evmarkov.solvers")}
-        if solver not in plugged:
-            raise unknown_name("solver", solver, [*BUILT_IN, *plugged])
-        try:
-            found = plugged[solver].load()
-        except Exception as error:
-            raise UsageError(f"The solver {solver!r} does not load: {error!r}. Mend or remove its package.") from error
-    found = found() if isinstance(found, type) else found
-    if not isinstance(found, Solver):
-        raise UsageError(f"{found!r} is not a solver. One has a `name`, `refusal(chain)` and `solve(problem)`.")
-    return found
+        if solver in BUILT_IN:
+            return BUILT_IN[solver]()
+        candidate = _load_plug_in(solver)
+    if isinstance(candidate, type):
+        candidate = candidate()
+    if not isinstance(candidate, Solver):
+        raise UsageError(f"{candidate!r} is not a solver. One has a `name`, `refusal(chain)` and `solve(problem)`.")
+    return candidate
+
+
+def _load_plug_in(name: str) -> object:
+    """Whatever an installed package has registered under this name."""
+    entries = {entry.name: entry for entry in importlib.metadata.entry_points(group="evmarkov.solvers")}
+    if name not in entries:
+        raise unknown_name("solver", name, [*BUILT_IN, *entries])
+    try:
+        return entries[name].load()
+    except Exception as error:
+        raise UsageError(f"The solver {name!r} does not load: {error!r}. Mend or remove its package.") from error
 
 
 def require_able(solver: Solver, chain: ChainLike) -> None:
-    if reason := solver.refusal(chain):
-        raise LimitError(
-            f"{solver.name} cannot take this chain of {count(chain.size)} states: {reason}. Try "
-            + ("a smaller model, `series` or `simulate`." if isinstance(solver, Auto) else "the solver auto.")
-        )
+    """Raise `LimitError` if the solver refuses the chain."""
+    reason = solver.refusal(chain)
+    if not reason:
+        return
+    if isinstance(solver, Auto):
+        advice = "Try a smaller model, `series` or `simulate`."
+    else:
+        advice = "Try the solver auto."
+    raise LimitError(f"{solver.name} cannot take this chain of {count(chain.size)} states: {reason}. {advice}")
 
 
-def run_solver(solver: Solver, problem: Problem) -> tuple[Array, str | None]:
-    """A solver's vector, which is finite and fits the chain but is not yet trusted, and its complaint if it gave up."""
+def run_solver(solver: Solver, problem: Problem) -> Solution:
+    """Run a solver. Raises `AccuracyError` if it leaves no usable vector, not even an inaccurate one."""
     complaint = None
     try:
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"):  # an overflow shows in the vector, which is checked
             answer = solver.solve(problem)
     except AccuracyError as failure:
         if not isinstance(failure.result, np.ndarray):
             raise
-        answer, complaint = failure.result, str(failure)
-    x = np.require(answer, float, ["C", "W", "A"]) if isinstance(answer, np.ndarray | list) else np.empty(0)
-    if x.shape != (problem.chain.size,) or not np.isfinite(x.sum()):
-        raise AccuracyError(f"{solver.name} did not return {problem.chain.size:,} finite numbers. Try the solver auto.")
+        answer = failure.result
+        complaint = str(failure)
+
+    x = _checked_vector(answer, solver, problem.chain.size)
     if problem.absorbing is not None:
         x[problem.absorbing] = 0
-    return x, complaint
+    return Solution(x, complaint)
+
+
+def _checked_vector(answer: object, solver: Solver, size: int) -> Array:
+    """A solver's answer as a vector that kernels can work on in place. It is copied only if it must be."""
+    if isinstance(answer, np.ndarray | list):
+        x = np.require(answer, float, ["C_CONTIGUOUS", "WRITEABLE", "ALIGNED"])
+        if x.shape == (size,) and np.isfinite(x.sum()):
+            return x
+    raise AccuracyError(f"{solver.name} did not return {size:,} finite numbers. Try the solver auto.")
