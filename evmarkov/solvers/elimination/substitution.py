@@ -1,4 +1,4 @@
-"""Solves on an acyclic chain, by one sweep."""
+"""Solve on an acyclic chain. Its generator is triangular in the right order, so one substitution is exact."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from evmarkov.language.evaluation import Array
 
 
 class Substitution:
-    """For a chain whose edges all go forward in `order`, to one absorbing state, where solutions are 0."""
+    """Solves problems on a chain whose transitions all go forward in `order`, which ends at its one absorbing state."""
 
     def __init__(self, chain: CompiledChain, order: Array) -> None:
         self._order = order
@@ -21,14 +21,25 @@ class Substitution:
         self._operator = SparseOperator.of_matrix(self._rates)
 
     def __call__(self, rhs: Array, side: Side) -> Array:
+        """The x with x Q + rhs = 0 on the left, or Q x + rhs = 0 on the right, that is 0 in the absorbing state."""
+        size = len(rhs)
+        ordered_rhs = rhs[self._order]
+        ordered_x = np.zeros(size)
+        if size > SMALL:
+            self._operator.relax(ordered_x, ordered_rhs, side)  # a pass of Gauss-Seidel along the flow substitutes
+        elif size > 1:
+            ordered_x[:-1] = self._without_compiler(ordered_rhs[:-1], side)
+
+        x = np.empty(size)
+        x[self._order] = ordered_x
+        return x
+
+    def _without_compiler(self, rhs: Array, side: Side) -> Array:
+        """Substitute by SciPy, on all states but the last. On a small chain it is done before a kernel has loaded."""
         from scipy.sparse.linalg import spsolve_triangular
 
-        rhs, x = rhs[self._order], np.zeros(len(rhs))
-        if len(rhs) > SMALL:
-            self._operator.relax(x, rhs, side)
-        elif len(rhs) > 1:
-            upper = (scipy.sparse.diags_array(self._operator.exit_rates()) - self._rates)[:-1, :-1]
-            x[:-1] = spsolve_triangular((upper.T if side == "left" else upper).tocsr(), rhs[:-1], lower=side == "left")
-        result = np.empty(len(x))
-        result[self._order] = x
-        return result
+        minus_generator = scipy.sparse.diags_array(self._operator.exit_rates()) - self._rates
+        upper = minus_generator[:-1, :-1]
+        if side == "left":
+            return spsolve_triangular(upper.T.tocsr(), rhs, lower=True)
+        return spsolve_triangular(upper.tocsr(), rhs, lower=False)
