@@ -15,14 +15,16 @@ from evmarkov.solvers import auto
 def test_every_solver_on_random_models(solver):
     for seed in range(40):
         spec = random_spec(seed)
-        result, exact = ev.solve(as_model(spec), solver=solver), naive.means(spec)
+        result = ev.solve(as_model(spec), solver=solver)
+        exact = naive.means(spec)
         assert_allclose([result[name] for name in exact], list(map(float, exact.values())), rtol=1e-9, atol=1e-12)
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_every_solver_on_box_storage(seed):
     spec = random_spec(seed, filled=True, widest=5)
-    chain, exact = ev.compile(as_model(spec), storage="box"), naive.means(spec)
+    chain = ev.compile(as_model(spec), storage="box")
+    exact = naive.means(spec)
     for solver in SOLVERS:
         result = ev.solve(chain, solver=solver)
         assert_allclose([result[name] for name in exact], list(map(float, exact.values())), rtol=1e-9, atol=1e-12)
