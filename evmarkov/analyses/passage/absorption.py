@@ -1,55 +1,60 @@
-"""The time until a chain first enters a set of states."""
+"""The time T until a chain first enters a set of states, the target: a phase-type distribution (Neuts, 1981).
+
+A state is *hopeless* if it cannot reach the target, and *undecided* if it can but is not in it. With Q the generator on
+the undecided states, s the start there, and a the rates from them into the target,
+
+    P(0 < T < inf) = s h       where  Q h + a = 0,
+    E T            = s m       where  Q m + 1 = 0,
+    E T^2 / 2      = s u       where  Q u + m = 0.
+
+In discrete time, where Q = P - I, the last is E T (T + 1) / 2.
+"""
 
 from __future__ import annotations
 
 import functools
 import math
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
-import attrs
 import numpy as np
 import scipy.sparse
 
-from evmarkov.analyses.shared.chain import facade_of
+from evmarkov.analyses.passage.equations import AbsorbingEquations, Solution
+from evmarkov.analyses.shared.error_model import passage as error_model
+from evmarkov.analyses.shared.error_model.passage import GIVEN_START, StartError
 from evmarkov.analyses.shared.tolerance import Tolerance
 from evmarkov.analyses.transient.planning import Evolution
-from evmarkov.analyses.transient.problem import Gauge, InitialValueProblem, Reading
-from evmarkov.compiler import graphs
+from evmarkov.analyses.transient.problem import InitialValueProblem, Means, StateFunctions
 from evmarkov.compiler.chain import CompiledChain
 from evmarkov.compiler.graphs import reachable
 from evmarkov.compiler.matrices import with_exits
 from evmarkov.errors import AccuracyError
 from evmarkov.language.evaluation import Array
 from evmarkov.output.estimates import Estimate, missing
-from evmarkov.runtime.floats import EPSILON
-from evmarkov.solvers.auto import Auto
-from evmarkov.solvers.elimination.substitution import Substitution
-from evmarkov.solvers.problem import Problem, Solver
-from evmarkov.solvers.registry import require_able, run_solver
-
-_REFINEMENTS = 3
+from evmarkov.solvers.problem import Solver
 
 
-@attrs.frozen(eq=False, slots=False)
-class _System:
-    """The equations of a chain with one absorbing state, for any right-hand side."""
+class DistributionPoint(NamedTuple):
+    """The distribution of T at one time."""
 
-    problem: Problem
-    may_substitute: bool
+    cdf: Estimate
+    pdf: Estimate
+    undecided: Estimate  # the probability of an undecided state: 1 - cdf without subtraction, if none is hopeless
 
-    @functools.cached_property
-    def substitution(self) -> Substitution | None:
-        """What solves them in one pass, if the chain has no cycle and the user named no solver."""
-        chain = self.problem.chain.compiled
-        order = graphs.topological_order(chain.operator.rates()) if self.may_substitute else None
-        return None if order is None else Substitution(chain, order)
+
+class _MeanTimes(NamedTuple):
+    """The mean time from each undecided state until the chain leaves them all."""
+
+    values: Array
+    relative_error: float
 
 
 class Absorption:
-    """The states from which the target can still be reached, and the rates from them into it and out of its reach.
+    """The probability, the moments and the distribution of T.
 
-    `rounding` is the relative error of the start, and `misplaced` the probability in it that may be misplaced. Paths
-    are also followed as long as they can reach `edge`, the absorbing states of a truncation.
+    `start` gives probabilities by state number, and `target` is a mask over the states. `edge` marks the absorbing
+    states of a truncation, beyond which the target may lie: if it is given, a state that can reach it is undecided too.
     """
 
     def __init__(
@@ -58,148 +63,214 @@ class Absorption:
         start: Mapping[int, float],
         target: Array,
         solver: Solver,
-        rounding: float = 0,
-        misplaced: float = 0,
+        *,
+        start_error: StartError = GIVEN_START,
         edge: Array | None = None,
     ) -> None:
-        self.solver, self.rounding, self.misplaced, self.discrete = (
-            solver,
-            rounding + EPSILON,
-            misplaced,
-            chain.table.discrete,
-        )
-        rates = scipy.sparse.csr_array(scipy.sparse.diags_array(1.0 * ~target) @ chain.operator.rates())
-        rates.eliminate_zeros()
-        initial = np.zeros(chain.size)
-        initial[list(start)] = list(start.values())
-        ends = target if edge is None else target | edge
-        seen, hopeful = reachable(rates, np.flatnonzero(initial)), reachable(rates.T.tocsr(), np.flatnonzero(ends))
-        hopeful &= target | ~ends
-        self._chain, self._rows, self.hopeless = chain, np.flatnonzero(seen & hopeful & ~target), seen & ~hopeful
-        self._leaving = rates[self._rows]
-        self._within, self._start = self._leaving[:, self._rows], initial[self._rows]
-        self._initial, self._arriving, self._failing = initial, self._leaving @ target, self._leaving @ self.hopeless
-        self.at_once = float(initial[target].sum())
-        self.method = "substitution"
-        self._system = self._absorbing(0.0)
+        self.discrete = chain.table.discrete
+        self.method = "substitution"  # that of the latest solve
+        self._chain = chain
+        self._solver = solver
+        self._start_error = start_error
 
-    def _extended(self, *exits: Array) -> CompiledChain:
-        """The chain on those states, and one absorbing state for each vector of rates."""
-        rates = with_exits(self._within, *exits)
-        return self._chain.derived(rates, np.append(self._rows, np.full(len(exits), self._rows[-1:].sum())))
+        rates = _stopped_rates(chain, target)
+        self._initial = np.zeros(chain.size)
+        self._initial[list(start)] = list(start.values())
+        self.at_once = float(self._initial[target].sum())  # P(T = 0)
 
-    def _absorbing(self, killing: float) -> _System:
-        chain = self._extended(self._arriving + self._failing + killing)
-        problem = Problem(chain=facade_of(chain), side="right", absorbing=len(self._rows), reduction=1e-13)
-        return _System(problem, may_substitute=isinstance(self.solver, Auto))
+        visited = reachable(rates, np.flatnonzero(self._initial))
+        hopeful = _hopeful_states(rates, target, edge)
+        self.hopeless = visited & ~hopeful
+        self._undecided = np.flatnonzero(visited & hopeful & ~target)
 
-    def _solve(self, system: _System, rhs: Array) -> tuple[Array, float, float]:
-        """x with Q x + rhs = 0 for rhs >= 0; its relative rounding error; and a bound on its residual beyond that."""
-        if not len(rhs):
-            return rhs, 0.0, 0.0
-        rhs = np.append(rhs, 0)
-        problem, chain, solver = attrs.evolve(system.problem, rhs=rhs), system.problem.chain.compiled, self.solver
-        exits, path = chain.operator.exit_rates(), min(chain.size, sum(chain.space.extents()) + int(chain.size**0.5))
-        if system.substitution is not None:
-            return system.substitution(rhs, "right")[:-1], EPSILON * (16 + path), 0.0
-        require_able(solver, problem.chain)
-        x, slack = None, math.inf
-        for _ in range(_REFINEMENTS):
-            x, _ = run_solver(
-                solver, attrs.evolve(problem, guess=x, reduction=problem.reduction if x is None else 1e-3)
-            )
-            self.method = problem.state.method_used or solver.name
-            residual, noise = abs(problem.residual(x)), 2 * EPSILON * exits * abs(x)
-            if self.method == "gth" and np.all(residual <= 1e5 * noise + 1e-290):
-                return x[:-1], EPSILON * (16 + path), 0.0
-            slack = float((residual + noise).max())
-            if residual.max() <= 4 * noise.max():
-                break
-        assert x is not None
-        return np.maximum(x[:-1], 0), 4 * EPSILON, slack
-
-    @functools.cached_property
-    def _times(self) -> tuple[Array, float]:
-        """The mean time until the outcome is settled, from each state, and its relative error."""
-        times, rounding, slack = self._solve(self._system, np.ones(len(self._rows)))
-        if not slack < 0.5:
-            raise AccuracyError(
-                f"{self.method} could not solve for the mean times: they are too long beside the fastest rates."
-            )
-        return times, rounding + slack / (1 - slack)
-
-    def _total(self, rhs: Array, error: float = 0.0, system: _System | None = None) -> tuple[Array, float, float]:
-        """The solution, its mean over the start, and the error of that. `error` is a bound on that of `rhs`."""
-        x, rounding, slack = self._solve(system or self._system, rhs)
-        mean = float(self._start @ x)
-        remembered = (slack + error) * float(self._start @ self._times[0]) if slack + error else 0.0
-        return x, mean, (rounding + self.rounding) * mean + remembered + self.misplaced * x.max(initial=0)
-
-    def chance_of(self, states: Array) -> float:
-        """The probability of ending in one of some hopeless states."""
-        return float(self._initial[states].sum()) + self._total(self._leaving @ states)[1] if states.any() else 0.0
-
-    def accumulated(self, rate: Array) -> float:
-        """The mean integral of a function of the state that is not negative, until the outcome is settled."""
-        return self._total(rate[self._rows])[1] if rate[self._rows].any() else 0.0
+        # All of these have a row for each undecided state.
+        self._start = self._initial[self._undecided]
+        self._rates_to_all = rates[self._undecided]
+        self._rates_within = self._rates_to_all[:, self._undecided]
+        self._success_rates = self._rates_to_all @ target
+        self._failure_rates = self._rates_to_all @ self.hopeless
+        self._equations = self._equations_with(discount_rate=0.0)
 
     def measures(self, ignoring: Array | None = None) -> dict[str, Estimate]:
-        """Hopeless states in `ignoring` are an artefact, and do not make the mean infinite."""
-        probability = Estimate(1, 0)
-        if self.hopeless.any():
-            chances, later, error = self._total(self._arriving)
-            probability = Estimate(min(self.at_once + later, 1), error + self.rounding * self.at_once)
-        if (self.hopeless if ignoring is None else self.hopeless & ~ignoring).any():
-            endless = missing("infinite", "with positive probability it never happens", math.inf)
-            given = missing("undefined", "it never happens")
-            if probability.value:
-                _, weighted, slip = self._total(chances)
-                mean = weighted / probability.value
-                given = Estimate(mean, (slip + 3 * mean * probability.error) / probability.value)
-            return {"probability": probability, "mean": endless, "variance": endless, "conditional_mean": given}
-        times, relative = self._times
-        mean = float(self._start @ times)
-        error = (relative + self.rounding) * mean + self.misplaced * times.max(initial=0)
-        _, half, slip = self._total(times)
-        variance = 2 * half - mean * self.discrete - mean**2
-        spread = 2 * (slip + relative * half) + error * (2 * mean + self.discrete)
+        """`probability`, `mean` and `variance`, and also `conditional_mean` if the target may be missed.
+
+        Hopeless states in `ignoring` are an artefact of a truncation, and do not make the mean infinite.
+        """
+        if not self.hopeless.any():
+            return {"probability": Estimate(1, 0), **self._moments()}
+
+        chances = self._solve(self._equations, self._success_rates)
+        success = self._plus_at_once(self._mean_over_start(chances))
+        probability = Estimate(min(success.value, 1), success.error)
+        if ignoring is not None and not (self.hopeless & ~ignoring).any():
+            return {"probability": probability, **self._moments()}
+
+        infinite = missing("infinite", "with positive probability it never happens", math.inf)
         return {
             "probability": probability,
-            "mean": Estimate(mean, error),
-            "variance": Estimate(max(variance, 0), spread),
+            "mean": infinite,
+            "variance": infinite,
+            "conditional_mean": self._conditional_mean(chances.x, probability),
         }
 
     def laplace(self, s: float) -> Estimate:
-        _, later, error = self._total(self._arriving, system=self._absorbing(s))
-        return Estimate(self.at_once + later, error + self.rounding * self.at_once)
+        """E exp(-s T), which is the chance to reach the target before an exponential time of rate s is over."""
+        chances = self._solve(self._equations_with(discount_rate=s), self._success_rates)
+        return self._plus_at_once(self._mean_over_start(chances))
+
+    def chance_of(self, states: Array) -> float:
+        """The probability of ending in one of some hopeless states."""
+        if not states.any():
+            return 0.0
+        at_once = float(self._initial[states].sum())
+        return at_once + self._mean_integral(self._rates_to_all @ states).value
+
+    def accumulated(self, function: Array) -> float:
+        """The mean integral, over the time in undecided states, of a function of the state that is not negative."""
+        values = function[self._undecided]
+        if not values.any():
+            return 0.0
+        return self._mean_integral(values).value
+
+    def distribution(self, times: Sequence[float], tolerance: Tolerance) -> list[DistributionPoint]:
+        """The distribution at each time. In discrete time, `pdf` is the probability of exactly that slot."""
+        if not self.discrete:
+            return self._transient_points(times, tolerance)
+
+        # The flow into the target in one slot is the chance of being there first in the next.
+        slots_before = [max(time - 1, 0) for time in times]
+        both = self._transient_points([*times, *slots_before], tolerance)
+        points = []
+        for time, point, before in zip(times, both, both[len(times) :]):
+            pdf = before.pdf if time > 0 else point.cdf
+            points.append(point._replace(pdf=pdf))
+        return points
+
+    # The moments
+
+    def _moments(self) -> dict[str, Estimate]:
+        """The mean and the variance, where the target is sure to be reached."""
+        times, times_error = self._mean_times
+        value = float(self._start @ times)
+        error = error_model.mean_time_error(value, times.max(initial=0), times_error, self._start_error)
+        mean = Estimate(value, error)
+
+        half_moment = self._mean_integral(times)
+        second_moment = 2 * half_moment.value
+        if self.discrete:
+            second_moment -= mean.value
+        variance = max(second_moment - mean.value**2, 0)
+        variance_error = error_model.variance_error(mean, half_moment, times_error, discrete=self.discrete)
+        return {"mean": mean, "variance": Estimate(variance, variance_error)}
+
+    def _conditional_mean(self, chances: Array, probability: Estimate) -> Estimate:
+        """E(T | T is finite). The time in each state counts with the chance of success from there."""
+        if probability.value == 0:
+            return missing("undefined", "it never happens")
+        weighted = self._mean_integral(chances)
+        mean = weighted.value / probability.value
+        return Estimate(mean, error_model.conditional_mean_error(mean, weighted.error, probability))
+
+    @functools.cached_property
+    def _mean_times(self) -> _MeanTimes:
+        solution = self._solve(self._equations, np.ones(len(self._undecided)))
+        if not solution.error.residual < error_model.LARGEST_RESIDUAL:  # also if it is NaN
+            raise AccuracyError(
+                f"{self.method} could not solve for the mean times: they are too long beside the fastest rates."
+            )
+        return _MeanTimes(solution.x, error_model.mean_times_error(solution.error))
+
+    # Linear solves
+
+    def _chain_with_exits(self, *exits: Array) -> CompiledChain:
+        """The chain on the undecided states, and after them one absorbing state for each vector of rates."""
+        rates = with_exits(self._rates_within, *exits)
+        # The new states borrow the variables' values of any other.
+        lender = self._undecided[-1] if len(self._undecided) else 0
+        return self._chain.derived(rates, np.append(self._undecided, np.full(len(exits), lender)))
+
+    def _equations_with(self, discount_rate: float) -> AbsorbingEquations:
+        """The equations on the undecided states, each of which is also left at the discount rate."""
+        exit_rates = self._success_rates + self._failure_rates + discount_rate
+        return AbsorbingEquations(self._chain_with_exits(exit_rates), self._solver)
+
+    def _solve(self, equations: AbsorbingEquations, rhs: Array) -> Solution:
+        solution = equations.solve(rhs)
+        if solution.method is not None:
+            self.method = solution.method
+        return solution
+
+    def _mean_over_start(self, solution: Solution) -> Estimate:
+        mean = float(self._start @ solution.x)
+        mean_time = 0.0
+        if solution.error.residual != 0:  # only a residual needs the mean times, which take another solve
+            mean_time = float(self._start @ self._mean_times.values)
+        largest = solution.x.max(initial=0)
+        return Estimate(mean, error_model.mean_error(mean, largest, solution.error, self._start_error, mean_time))
+
+    def _mean_integral(self, values: Array) -> Estimate:
+        """The mean integral of a function with these values in the undecided states, until the chain leaves them."""
+        return self._mean_over_start(self._solve(self._equations, values))
+
+    def _plus_at_once(self, later: Estimate) -> Estimate:
+        """Add the probability of starting in the target to that of getting there later."""
+        error = error_model.probability_error(later.error, self.at_once, self._start_error)
+        return Estimate(self.at_once + later.value, error)
+
+    # The distribution, as transient measures
+
+    @functools.cached_property
+    def _functions(self) -> StateFunctions:
+        """The functions whose means are the fields of a `DistributionPoint`, on the chain of `_evolution`."""
+        success = len(self._undecided)  # the number of the state that stands for the target
+        entrances = np.flatnonzero(self._success_rates)
+        entrance_rates = self._success_rates[entrances]
+
+        def moments(x: Array) -> Array:
+            cdf = x[success]
+            pdf = (x[entrances] * entrance_rates).sum()
+            undecided = x[:success].sum()
+            return np.array([cdf, pdf, undecided])
+
+        spreads = np.array([1, self._success_rates.max(initial=0), 1])
+        return StateFunctions(moments, absolute=np.arange(len(spreads)), spreads=spreads)  # none is negative
 
     @functools.cached_property
     def _evolution(self) -> Evolution:
-        size = len(self._rows)
+        """That of the undecided states, followed by one state for the target and one for all hopeless states."""
+        chain = self._chain_with_exits(self._success_rates, self._failure_rates)
         initial = np.append(self._start, [self.at_once, self._initial[self.hopeless].sum()])
         rows = np.flatnonzero(initial)
-        course = InitialValueProblem(
-            self._extended(self._arriving, self._failing), dict(zip(rows.tolist(), initial[rows].tolist()))
-        )
-        into = np.flatnonzero(self._arriving)
+        start = dict(zip(rows.tolist(), initial[rows].tolist()))
+        return Evolution(InitialValueProblem(chain, start), self._functions)
 
-        def moments(x: Array) -> Array:
-            return np.array([x[size], (x[into] * self._arriving[into]).sum(), x[:size].sum()])
+    def _transient_points(self, times: Sequence[float], tolerance: Tolerance) -> list[DistributionPoint]:
+        def excess_of(time: float, means: Means) -> float:
+            return tolerance.worst(self._as_point(means)._asdict())[0]
 
-        return Evolution(course, Gauge(moments, np.arange(3), np.array([1, self._arriving.max(initial=0), 1])))
+        return [self._as_point(means) for means in self._evolution(times, excess_of)]
 
-    def distribution(self, times: Sequence[float], tolerance: Tolerance) -> list[dict[str, Estimate]]:
-        """At each time: the cdf, the density, and the probability that it is still to happen or to become hopeless."""
-        spread = (1, self._arriving.max(initial=0), 1)
+    def _as_point(self, means: Means) -> DistributionPoint:
+        values = np.maximum(means.values, 0)  # the Krylov method subtracts
+        estimates = []
+        for value, transient_error, spread in zip(values, means.errors, self._functions.spreads):
+            error = error_model.distribution_error(value, transient_error, spread, self._start_error)
+            estimates.append(Estimate(value, error))
+        return DistributionPoint(*estimates)
 
-        def estimates(reading: Reading) -> dict[str, Estimate]:
-            parts = zip(("cdf", "pdf", "open"), np.maximum(reading.means, 0), reading.errors, spread)
-            return {name: Estimate(v, e + self.rounding * v + self.misplaced * most) for name, v, e, most in parts}
 
-        asked = [*times, *(max(time - 1, 0) for time in times if self.discrete)]
-        found = [
-            estimates(r) for r in self._evolution(asked, lambda _, reading: tolerance.worst(estimates(reading))[0])
-        ]
-        for time, point, before in zip(times, found, found[len(times) :]):  # in slots, the chance of exactly this one
-            point["pdf"] = before["pdf"] if time else point["cdf"]
-        return found[: len(times)]
+def _stopped_rates(chain: CompiledChain, target: Array) -> scipy.sparse.csr_array:
+    """The chain's rates, without those out of the target."""
+    outside = scipy.sparse.diags_array((~target).astype(float))
+    rates = scipy.sparse.csr_array(outside @ chain.operator.rates())
+    rates.eliminate_zeros()
+    return rates
+
+
+def _hopeful_states(rates: scipy.sparse.csr_array, target: Array, edge: Array | None) -> Array:
+    """The states that can reach the target or the edge. The edge itself is absorbing, so it is not among them."""
+    backwards = rates.T.tocsr()
+    if edge is None:
+        return reachable(backwards, np.flatnonzero(target))
+    hopeful = reachable(backwards, np.flatnonzero(target | edge))
+    return hopeful & (target | ~edge)

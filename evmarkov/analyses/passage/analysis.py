@@ -19,12 +19,18 @@ from evmarkov.compiler.algebra import bind
 from evmarkov.compiler.chain import CompiledChain
 from evmarkov.compiler.driver import require_room_before
 from evmarkov.errors import UsageError
+from evmarkov.language.evaluation import Array
 from evmarkov.language.events import Event, name_of
+from evmarkov.language.expressions import Expression
 from evmarkov.language.model import Model
 from evmarkov.output.estimates import Estimate
 from evmarkov.runtime.stopwatch import Stopwatch
 from evmarkov.solvers.problem import Solver
 from evmarkov.solvers.registry import find_solver
+
+# An escape is looked for if the chance of the edge keeps more than this share from one truncation to the next. It is
+# a choice below 1/2, which is what a walk without drift keeps when its range doubles.
+_STEADY_SHARE = 0.4
 
 
 def passage(
@@ -41,42 +47,127 @@ def passage(
     rtol: float = 1e-9,
     atol: float = 1e-12,
 ) -> Passage:
-    """The time until the condition `until` holds, or until `event` has fired `count` times (by default once).
+    """The time until a condition first holds, or until an event has fired so many times.
 
-    `initial` is as in `transient`. `times` and `quantiles` put those values of the distribution into the result.
+    The probability and the moments come from linear solves, and the distribution as in `transient`. An unbounded model
+    is truncated ever further out, until they settle.
+
+    Args:
+        model: a `Model`, or a `Chain` from `ev.compile`.
+        until: a condition on the state: an expression, a function of the state, or text such as "n == 4". If it holds
+            at the start, the time is 0. Give either this or `event`.
+        event: the event to wait for, or its name.
+        count: how many times `event` must fire. By default once.
+        initial: where the chain is at the time 0, if not in the model's initial state. It is a state such as
+            {"x1": 3}, a list of (probability, state), or a vector over the chain's states.
+        times: times at which to put the `cdf` and the `pdf` into the result.
+        quantiles: probabilities whose quantiles to put into the result, as measures such as `quantile_0.95`.
+        solver: the solver of the linear equations, by name or as an object from `ev.solvers`.
+        rtol: the relative tolerance. Each value meets `error <= atol + rtol * abs(value)`.
+        atol: the absolute tolerance. Lower it for probabilities far below 1e-12.
+
+    Returns:
+        A `Passage`, with `probability`, `mean`, `variance`, `cdf`, `pdf`, `quantile` and `laplace`. If it may never
+        happen, the mean and the variance are infinite, and `conditional_mean` is the mean given that it does.
+
+    Raises:
+        UsageError: if not exactly one of `until` and `event` is given, or an argument is not valid.
+        ModelError: if the model has a fault in a state that it reaches before the time is over.
+        AccuracyError: if a value misses the tolerance, or the truncations do not settle. It is a `LimitError` if the
+            chain is too large.
+
+    Example:
+        Parts arrive at the rate 2, so the time until there are four is Erlang, with the mean 4/2 and the variance 4/4.
+
+        >>> import evmarkov as ev
+        >>> model = ev.Model("bin")
+        >>> parts = model.variable("parts", 0, 10)
+        >>> _ = model.event("arrive", {parts: parts + 1}, parts < 10, 2)
+        >>> filled = ev.passage(model, until=parts == 4)
+        >>> round(filled.mean, 6), round(filled.variance, 6)
+        (2.0, 1.0)
+        >>> round(ev.passage(model, event="arrive", count=3).mean, 6)
+        1.5
     """
-    if (until is None) == (event is None) or (event is None and count is not None):
+    asks_condition = until is not None and event is None and count is None
+    asks_event = until is None and event is not None
+    if not (asks_condition or asks_event):
         raise UsageError("Give either a condition (until), or an event and a count, but not both.")
-    tolerance, method, stopwatch = Tolerance(rtol, atol), find_solver(solver), Stopwatch()
+    tolerance = Tolerance(rtol, atol)
+    linear_solver = find_solver(solver)
+    stopwatch = Stopwatch()
     inputs = Inputs(model, initial)
+
     if event is None:
         target = inputs.condition(until, "until")
         require_room_before(inputs.table, target)
-        inputs = inputs if inputs.chain else inputs.changed(variants.stopped(inputs.table, target))
+        if inputs.chain is None:  # the states beyond the target need not be found
+            inputs = inputs.changed(variants.stopped(inputs.table, target))
     else:
-        number = whole_number(1 if count is None else count, "count", 1)
-        table, left = variants.counting(inputs.table_with_events(), name_of(event), number)
-        inputs, target = inputs.changed(table), left == 0
-    escape = Escape(inputs, target)
-    escaped: list[float] = []
+        firings = 1 if count is None else whole_number(count, "count", 1)
+        table, firings_left = variants.counting(inputs.table_with_events(), name_of(event), firings)
+        inputs = inputs.changed(table)
+        target = firings_left == 0
+
+    first_passage = _FirstPassage(inputs, target, linear_solver)
 
     def run(chain: CompiledChain) -> Answer[Absorption]:
         stopwatch.lap("compile")
-        table = chain.table
-        reached = chain.space.evaluate(bind(table.adopt(target), table.values))
-        absorption = Absorption(chain, inputs.start(chain), reached, method)
-        edge = chain.space.evaluate(table.edge) & absorption.hopeless
-        if edge.any() and (absorption.hopeless & ~edge).any():  # the way to the target may lie beyond the edge
-            patient = Absorption(chain, inputs.start(chain), reached, method, edge=edge)
-            doubtful = absorption.hopeless & ~patient.hopeless
-            absorption = patient if doubtful.any() and not escape.is_trap(chain, doubtful) else absorption
-        escaped.append(absorption.chance_of(edge))
-        # Paths that reach the edge of a truncation are lost. If they hardly become rarer, they may escape for real.
-        steady = len(escaped) > 1 and escaped[-1] > 0.4 * escaped[-2] > 0
-        real = steady and (gone := edge & escape.states(chain, absorption)).any()
-        measures = absorption.measures(None if real else edge)
-        lost = Estimate(abs(escaped[-1] - escaped[-2]) + absorption.chance_of(edge & ~gone) if real else escaped[-1], 0)
+        answer = first_passage.solve(chain)
         stopwatch.lap("solve")
-        return Answer(chain, [measures | ({EDGE: lost} if edge.any() else {})], absorption.method, absorption)
+        return answer
 
-    return passage_result(until_settled(inputs, run, tolerance, absorbing=True), tolerance, stopwatch, times, quantiles)
+    answer = until_settled(inputs, run, tolerance, absorbing=True)
+    return passage_result(answer, tolerance, stopwatch, times, quantiles)
+
+
+class _FirstPassage:
+    """Solves for the passage time on a finite chain, or on each of a series of growing truncations.
+
+    Paths that reach the edge of a truncation are lost. They count as an error, unless they are seen to escape for good.
+    """
+
+    def __init__(self, inputs: Inputs, target: Expression, solver: Solver) -> None:
+        self._inputs = inputs
+        self._target = target
+        self._solver = solver
+        self._escape = Escape(inputs, target)
+        self._previous_edge_chance = 0.0
+
+    def solve(self, chain: CompiledChain) -> Answer[Absorption]:
+        absorption, edge = self._absorption_and_edge(chain)
+        edge_chance = absorption.chance_of(edge)
+        previous_chance = self._previous_edge_chance
+        self._previous_edge_chance = edge_chance
+
+        escaping = None
+        if edge_chance > _STEADY_SHARE * previous_chance > 0:
+            escaping = edge & self._escape.states(chain, absorption)
+
+        if escaping is not None and escaping.any():
+            # The edge is truly hopeless there, and what is uncertain is how its chance would still change.
+            measures = absorption.measures()
+            unseen = abs(edge_chance - previous_chance) + absorption.chance_of(edge & ~escaping)
+        else:
+            measures = absorption.measures(ignoring=edge)
+            unseen = edge_chance
+
+        if edge.any():
+            measures[EDGE] = Estimate(unseen, 0)
+        return Answer(chain, [measures], absorption.method, absorption)
+
+    def _absorption_and_edge(self, chain: CompiledChain) -> tuple[Absorption, Array]:
+        """The absorption in the target, and the states on the edge of the truncation in which paths are lost."""
+        table = chain.table
+        target = chain.space.evaluate(bind(table.adopt(self._target), table.values))
+        absorption = Absorption(chain, self._inputs.start(chain), target, self._solver)
+        edge = chain.space.evaluate(table.edge) & absorption.hopeless
+        if not edge.any() or not (absorption.hopeless & ~edge).any():
+            return absorption, edge
+
+        # A state may look hopeless only because its way to the target lies beyond the edge.
+        up_to_edge = Absorption(chain, self._inputs.start(chain), target, self._solver, edge=edge)
+        cut_off = absorption.hopeless & ~up_to_edge.hopeless
+        if cut_off.any() and not self._escape.is_trap(chain, cut_off):
+            return up_to_edge, edge
+        return absorption, edge

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import itertools
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,69 +19,122 @@ from evmarkov.errors import AccuracyError
 from evmarkov.language.evaluation import Array, evaluate
 from evmarkov.language.expressions import Expression, Variable, all_of, substitute
 
+# The drift of a model that does not repeat is sampled at so many levels, each twice as far out as the last. It is a
+# choice, which reaches eight million times as far as the first. What happens between or beyond them is not seen.
 _DOUBLINGS = 24
+
+# Drifts up and down that agree to this relative difference count as equal: it is within the error of their solve.
 _BALANCED = 1e-13
+
+
+class _RepeatingDrift(NamedTuple):
+    """The mean rates at which the variable of a repeating model rises and falls, from `first_level` on."""
+
+    first_level: int
+    up: float
+    down: float
 
 
 class Escape:
     """A variable escapes if the target cannot be entered at its high levels, and its drift there is upwards."""
 
     def __init__(self, inputs: Inputs, target: Expression) -> None:
-        self._inputs, self._table, self._target = inputs, inputs.table, target
+        self._inputs = inputs
+        self._table = inputs.table  # without any truncation
+        self._target = target
 
     def states(self, chain: CompiledChain, absorption: Absorption) -> Array:
         """The states of a truncation in which some variable is in the upper half of its range, and escapes."""
-        found = np.zeros(chain.size, bool)
-        for v in self._table.unbounded:
-            bounded = chain.table.variable(v)
-            middle = (bounded.low + bounded.high) // 2
-            upper = chain.space.evaluate(bounded >= middle)
-            if self._out_of_reach(v, middle) and self._rises(v, middle, chain, absorption, upper):
-                found |= upper
-        return found
+        escaping = np.zeros(chain.size, bool)
+        for variable in self._table.unbounded:
+            truncated = chain.table.variable(variable)
+            middle = (truncated.low + truncated.high) // 2
+            upper_half = chain.space.evaluate(truncated >= middle)
+            if not self._target_is_out_of_reach(variable, middle):
+                continue
+            if self._repeating_drift is not None:
+                rises = _repeats_upwards(self._repeating_drift, variable, middle)
+            else:
+                rises = self._rises_at_far_levels(variable, middle, chain, absorption, upper_half)
+            if rises:
+                escaping |= upper_half
+        return escaping
 
     def is_trap(self, chain: CompiledChain, states: Array) -> bool:
         """Whether a region around these states, with no top, is proven to have no way out and no way to the target."""
-        bounds, table = [], self._table
-        for v in table.variables:
-            values = np.unique(chain.space.evaluate(chain.table.variable(v), np.flatnonzero(states))).tolist()
-            bounds.append(v >= values[0])
-            if v.high < math.inf:
-                bounds += [v <= values[-1], *((v <= a) | (v >= b) for a, b in itertools.pairwise(values) if b > a + 1)]
-        inside = all_of(bounds)
-        leaving = ~inside | bind(self._target, table.values)
-        return all(never(simplify(inside & m.guard & substitute(leaving, m.update))) for m in table.moves)
+        inside = self._region_around(chain, states)
+        outside_or_target = ~inside | bind(self._target, self._table.values)
+        for move in self._table.moves:
+            leaves = inside & move.guard & substitute(outside_or_target, move.update)
+            if not never(simplify(leaves)):
+                return False
+        return True
 
-    def _out_of_reach(self, v: Variable, level: int) -> bool:
+    def _region_around(self, chain: CompiledChain, states: Array) -> Expression:
+        """Each bounded variable has a value that it has in these states, and each other one at least its least."""
+        rows = np.flatnonzero(states)
+        conditions = []
+        for variable in self._table.variables:
+            column = chain.space.evaluate(chain.table.variable(variable), rows)
+            values = np.unique(column).tolist()
+            conditions.append(variable >= values[0])
+            if variable.high == math.inf:
+                continue
+            conditions.append(variable <= values[-1])
+            for below, above in itertools.pairwise(values):
+                if above > below + 1:
+                    conditions.append((variable <= below) | (variable >= above))
+        return all_of(conditions)
+
+    def _target_is_out_of_reach(self, variable: Variable, level: int) -> bool:
+        """Whether it is proven that no move enters the target from this level or above."""
         target = bind(self._target, self._table.values)
-        entries = (move.guard & substitute(target, move.update) for move in self._table.moves)
-        return all(never(simplify(entry, {v: (level, math.inf)})) for entry in entries)
+        for move in self._table.moves:
+            enters = move.guard & substitute(target, move.update)
+            if not never(simplify(enters, {variable: (level, math.inf)})):
+                return False
+        return True
 
     @functools.cached_property
-    def _repeating(self) -> tuple[int, float, float] | None:
-        """The level from which the model repeats, if it does, and the drifts up and down from there on."""
+    def _repeating_drift(self) -> _RepeatingDrift | None:
+        """None if the model does not repeat from some level on."""
         levels = Levels.find(self._inputs)
-        return None if levels is None else (levels.first, *levels.drifts())
+        if levels is None:
+            return None
+        up, down = levels.drifts()
+        return _RepeatingDrift(levels.first, up, down)
 
-    def _rises(self, v: Variable, level: int, chain: CompiledChain, absorption: Absorption, upper: Array) -> bool:
-        if self._repeating is not None:
-            first, rising, falling = self._repeating
-            if rising and math.isclose(rising, falling, rel_tol=_BALANCED):
-                raise AccuracyError(
-                    f"At high levels {v.name} drifts up and down at the same rate, {rising:.10g}, so its excursions "
-                    "have an infinite mean length, which no truncation holds. Change the load, or bound it."
-                )
-            return level >= first and rising > falling
-        # The drift at far levels, with the other variables as they are in the upper half.
-        table, before = self._table, np.empty(0)
-        others = {w: chain.space.evaluate(chain.table.variable(w)) for w in table.variables}
-        for far in v.low + (level - v.low + 1) * 2 ** np.arange(_DOUBLINGS):
-            drift = np.where(upper, evaluate(table.drift(v), table.at(others | {v: far})), 0)
+    def _rises_at_far_levels(
+        self, variable: Variable, level: int, chain: CompiledChain, absorption: Absorption, upper_half: Array
+    ) -> bool:
+        """Whether the mean drift is upwards at each of a sample of levels above this one.
+
+        The other variables are weighted by the time that the chain spends with their values in the upper half.
+        """
+        table = self._table
+        columns = {other: chain.space.evaluate(chain.table.variable(other)) for other in table.variables}
+        far_levels = variable.low + (level - variable.low + 1) * 2 ** np.arange(_DOUBLINGS)
+        previous_drift = np.empty(0)
+        for far_level in far_levels:
+            values = table.at(columns | {variable: far_level})
+            drift = np.where(upper_half, evaluate(table.drift(variable), values), 0)
             if not np.isfinite(drift).all():
                 return False
-            if not np.array_equal(drift, before):
-                up, down = (absorption.accumulated(np.maximum(sign * drift, 0)) for sign in (1, -1))
-                if not up > down:
-                    return False
-            before = drift
+            if np.array_equal(drift, previous_drift):
+                continue  # saves two solves
+            up = absorption.accumulated(np.maximum(drift, 0))
+            down = absorption.accumulated(np.maximum(-drift, 0))
+            if not up > down:
+                return False
+            previous_drift = drift
         return True
+
+
+def _repeats_upwards(drift: _RepeatingDrift, variable: Variable, level: int) -> bool:
+    """Whether a repeating model drifts upwards from this level on. Raises `AccuracyError` if it has no drift."""
+    if drift.up != 0 and math.isclose(drift.up, drift.down, rel_tol=_BALANCED):
+        raise AccuracyError(
+            f"At high levels {variable.name} drifts up and down at the same rate, {drift.up:.10g}, so its excursions "
+            "have an infinite mean length, which no truncation holds. Change the load, or bound it."
+        )
+    return level >= drift.first_level and drift.up > drift.down

@@ -2,144 +2,239 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import attrs
 import numpy as np
 
 from evmarkov.analyses.passage.absorption import Absorption
+from evmarkov.analyses.passage.distribution import TimeDistribution
 from evmarkov.analyses.shared.answers import Answer
 from evmarkov.analyses.shared.arguments import as_points
 from evmarkov.analyses.shared.results import Curve
 from evmarkov.analyses.shared.tolerance import Tolerance
-from evmarkov.analyses.transient.planning import checked_times
 from evmarkov.errors import AccuracyError, UsageError
 from evmarkov.language.expressions import is_list
-from evmarkov.output.estimates import Estimate, Point, missing
+from evmarkov.output.estimates import Estimate, Point
 from evmarkov.output.pictures import Curves, Picture
 from evmarkov.runtime.stopwatch import Stopwatch
+
+# A result without times is drawn at so many, over the range that holds this share of the finite times.
+_PLOTTED_TIMES = 101
+_PLOTTED_SHARE = 0.995
 
 
 @attrs.frozen(eq=False, kw_only=True, repr=False)
 class Passage(Curve):
-    """The distribution of a random time. Its measures are `probability` (that it is finite), `mean` and `variance`.
+    """The distribution of a random time T, as `ev.passage` and `ev.response` return it.
 
-    Each method takes a number or a list, meets the tolerance of the call that made this, or raises `AccuracyError`.
+    Its measures are `probability` (that T is finite), `mean` and `variance`. If T may be infinite there is also
+    `conditional_mean`, the mean of the finite times. Each of the call's `quantiles` is a measure such as
+    `quantile_0.95`, and each of its `times` a point with the measures `cdf` and `pdf`.
+
+    The methods compute further values on demand, to the tolerance of the call that made this.
     """
 
     _absorption: Absorption
     _tolerance: Tolerance
-    _unseen: float  # probability that a truncation may have lost
+    _unseen: float  # the probability that a truncation may have lost
 
-    probability = property(lambda self: self["probability"], doc="The probability that it ever happens.")
-    mean = property(lambda self: self["mean"], doc="The mean time: infinite if it may never happen.")
-    variance = property(lambda self: self["variance"], doc="The variance of the time.")
+    @property
+    def probability(self) -> float:
+        """The probability that it ever happens."""
+        return self["probability"]
+
+    @property
+    def mean(self) -> float:
+        """The mean time: infinite if it may never happen."""
+        return self["mean"]
+
+    @property
+    def variance(self) -> float:
+        """The variance of the time."""
+        return self["variance"]
 
     def cdf(self, time: Any, /) -> Any:
-        """The probability that it has happened by this time."""
-        return self._each(time, "time", lambda times: [point["cdf"] for point in self._distribution(times)])
+        """The probability that it has happened by a time: P(T <= time).
+
+        Args:
+            time: a time or a list of times, none below 0. In discrete time, whole numbers of slots.
+
+        Returns:
+            A number, or for a list an array.
+
+        Raises:
+            UsageError: if a time is not valid.
+            AccuracyError: if a value misses the tolerance.
+
+        Example:
+            The life of a part that fails at the rate 2 has the cdf 1 - exp(-2 t).
+
+            >>> import evmarkov as ev
+            >>> model = ev.Model("part")
+            >>> down = model.variable("down", 0, 1)
+            >>> _ = model.event("fail", {down: 1}, down == 0, 2)
+            >>> ev.passage(model, until=down == 1).cdf([0, 0.5, 1]).round(6).tolist()
+            [0.0, 0.632121, 0.864665]
+        """
+        times = as_points(time, "time")
+        estimates = [point.cdf for point in self._distribution.at(times)]
+        return self._checked_values(estimates, "time", times, as_array=is_list(time))
 
     def pdf(self, time: Any, /) -> Any:
-        """The density at this time; in discrete time, the probability of this slot."""
-        return self._each(time, "time", lambda times: [point["pdf"] for point in self._distribution(times)])
+        """The density at a time. In discrete time it is the probability of exactly that slot.
+
+        Args:
+            time: a time or a list of times, none below 0. In discrete time, whole numbers of slots.
+
+        Returns:
+            A number, or for a list an array. In continuous time it leaves out the probability that T is 0.
+
+        Raises:
+            UsageError: if a time is not valid.
+            AccuracyError: if a value misses the tolerance.
+
+        Example:
+            The life of a part that fails at the rate 2 has the density 2 exp(-2 t).
+
+            >>> import evmarkov as ev
+            >>> model = ev.Model("part")
+            >>> down = model.variable("down", 0, 1)
+            >>> _ = model.event("fail", {down: 1}, down == 0, 2)
+            >>> round(ev.passage(model, until=down == 1).pdf(0.5), 6)
+            0.735759
+        """
+        times = as_points(time, "time")
+        estimates = [point.pdf for point in self._distribution.at(times)]
+        return self._checked_values(estimates, "time", times, as_array=is_list(time))
 
     def quantile(self, probability: Any, /) -> Any:
-        """The first time by which it has happened with this probability; infinite if there is none."""
-        return self._each(probability, "probability", lambda levels: list(map(self._quantile, levels)))
+        """The first time by which it has happened with a probability.
+
+        Args:
+            probability: a number of at least 0 and below 1, or a list of them.
+
+        Returns:
+            A time, or for a list an array. It is infinite where the cdf never reaches the probability.
+
+        Raises:
+            UsageError: if a probability is out of that range.
+            AccuracyError: if a value misses the tolerance.
+
+        Example:
+            The median life of a part that fails at the rate 2 is log(2) / 2.
+
+            >>> import evmarkov as ev
+            >>> model = ev.Model("part")
+            >>> down = model.variable("down", 0, 1)
+            >>> _ = model.event("fail", {down: 1}, down == 0, 2)
+            >>> round(ev.passage(model, until=down == 1).quantile(0.5), 6)
+            0.346574
+        """
+        probabilities = as_points(probability, "probability")
+        estimates = [self._distribution.quantile(value) for value in probabilities]
+        return self._checked_values(estimates, "probability", probabilities, as_array=is_list(probability))
 
     def laplace(self, s: Any, /) -> Any:
-        """The Laplace transform E exp(-s T), for real s >= 0."""
+        """The Laplace transform E exp(-s T), in which an infinite T counts for 0.
+
+        Args:
+            s: a real number of at least 0, or a list of them.
+
+        Returns:
+            A number, or for a list an array.
+
+        Raises:
+            UsageError: if s is negative, or the model is in discrete time.
+            AccuracyError: if a value misses the tolerance.
+
+        Example:
+            The life of a part that fails at the rate 2 has the transform 2 / (2 + s).
+
+            >>> import evmarkov as ev
+            >>> model = ev.Model("part")
+            >>> down = model.variable("down", 0, 1)
+            >>> _ = model.event("fail", {down: 1}, down == 0, 2)
+            >>> round(ev.passage(model, until=down == 1).laplace(3), 6)
+            0.4
+        """
         if self._absorption.discrete:
             raise UsageError("The Laplace transform does not apply in discrete time. Use cdf or pdf.")
-        if min(as_points(s, "s")) < 0:
+        arguments = as_points(s, "s")
+        if min(arguments) < 0:
             raise UsageError("The Laplace transform takes s >= 0.")
-        return self._each(s, "s", lambda values: [self._widened(self._absorption.laplace(value)) for value in values])
+        estimates = [self._distribution.laplace(argument) for argument in arguments]
+        return self._checked_values(estimates, "s", arguments, as_array=is_list(s))
 
-    def _each(self, given: Any, what: str, estimate: Callable[[list[float]], list[Estimate]]) -> Any:
-        points = as_points(given, what)
-        found = estimate(points)
-        for point, e in zip(points, found):
-            self._require({f"the value at {what} {point:g}": e})
-        return np.array([e.value for e in found]) if is_list(given) else found[0].value
+    @property
+    def _distribution(self) -> TimeDistribution:
+        return TimeDistribution(self._absorption, self.measures, self._tolerance, self._unseen)
 
-    def _require(self, estimates: dict[str, Estimate]) -> None:
+    def _checked_values(self, estimates: list[Estimate], name: str, arguments: list[float], *, as_array: bool) -> Any:
+        """The values of the estimates, if all meet the tolerance. `name` is what a message calls their arguments."""
+        for argument, estimate in zip(arguments, estimates):
+            self._require_tolerance({f"the value at {name} {argument:g}": estimate})
+        if as_array:
+            return np.array([estimate.value for estimate in estimates])
+        return estimates[0].value
+
+    def _require_tolerance(self, estimates: Mapping[str, Estimate]) -> None:
         if self._tolerance.worst(estimates)[0] > 1:
-            raise AccuracyError(
-                f"In this passage time, {self._tolerance.shortfall(estimates)}. Loosen rtol and atol.", self
-            )
+            shortfall = self._tolerance.shortfall(estimates)
+            raise AccuracyError(f"In this passage time, {shortfall}. Loosen rtol and atol.", self)
 
-    def _widened(self, e: Estimate) -> Estimate:
-        return attrs.evolve(e, error=e.error + self._unseen)
-
-    def _distribution(self, times: list[float]) -> list[dict[str, Estimate]]:
-        found = self._absorption.distribution(checked_times(times, discrete=self._absorption.discrete), self._tolerance)
-        return [{name: self._widened(e) for name, e in point.items()} for point in found]
-
-    def _quantile(self, level: float) -> Estimate:
-        from scipy.optimize import brentq
-
-        if not 0 <= level < 1:
-            raise UsageError(f"A quantile takes a probability of at least 0 and below 1, not {level:g}.")
-        if level <= self._absorption.at_once:
-            return Estimate(0, 0)
-        if level >= self.probability:
-            return missing("infinite", f"it happens at all with a probability of only {self.probability:.6g}", math.inf)
-        upper = level > 0.5 and self.probability == 1  # the small side of the distribution is the accurate one
-
-        def beyond(time: float) -> float:
-            (point,) = self._distribution([time])
-            return (1 - level) - point["open"].value if upper else point["cdf"].value - level
-
-        low, high = 0.0, float(math.ceil(self._scale())) if self._absorption.discrete else self._scale()
-        while beyond(high) < 0:
-            low, high = high, 2 * high
-        if self._absorption.discrete:
-            while high - low > 1:
-                middle = (low + high) // 2
-                low, high = (low, middle) if beyond(middle) >= -1e-14 * min(level, 1 - level) else (middle, high)
-            return Estimate(high, 0)
-        time = brentq(beyond, low, high, xtol=1e-300, rtol=1e-14, maxiter=1000)
-        (point,) = self._distribution([time])
-        return Estimate(time, 1e-14 * time + point["open" if upper else "cdf"].error / max(point["pdf"].value, 1e-300))
-
-    def _points(self, times: list[float]) -> tuple[Point, ...]:
-        found = self._distribution(times) if times else []
-        return tuple(Point({"time": t}, {name: p[name] for name in ("cdf", "pdf")}) for t, p in zip(times, found))
+    def _points_at(self, times: list[float]) -> tuple[Point, ...]:
+        if not times:
+            return ()
+        points = []
+        for time, values in zip(times, self._distribution.at(times)):
+            points.append(Point({"time": time}, {"cdf": values.cdf, "pdf": values.pdf}))
+        return tuple(points)
 
     def _picture(self, orders: Sequence[int] | None, simulated: Sequence[Point]) -> Picture:
         if self.points:
             return super()._picture(orders, simulated)
-        return Curves(self._typical_points())
-
-    def _typical_points(self) -> tuple[Point, ...]:
-        """Over the range that holds nearly all of the distribution."""
-        times = np.linspace(0, self._quantile(0.995 * self.probability).value or 1, 101)
-        return self._points((np.unique(times.round()) if self._absorption.discrete else times).tolist())
-
-    def _scale(self) -> float:
-        return self["conditional_mean" if "conditional_mean" in self.measures else "mean"]
+        end = self._distribution.quantile(_PLOTTED_SHARE * self.probability).value
+        if end == 0:  # it happens at once or never
+            end = 1
+        times = np.linspace(0, end, _PLOTTED_TIMES)
+        if self._absorption.discrete:
+            times = np.unique(times.round())
+        return Curves(self._points_at(times.tolist()))
 
 
 def passage_result(
-    found: Answer[Absorption], tolerance: Tolerance, stopwatch: Stopwatch, times: Any, quantiles: Sequence[float]
+    answer: Answer[Absorption], tolerance: Tolerance, stopwatch: Stopwatch, times: Any, quantiles: Sequence[float]
 ) -> Passage:
+    """The result of an analysis, with the times and quantiles that were asked for, checked against the tolerance."""
     result = Passage(
-        **found.heading(),
+        **answer.heading(),
         seconds=stopwatch.seconds,
-        measures=found.groups[0],
+        measures=answer.groups[0],
         axes={},
-        absorption=found.solution,
+        absorption=answer.solution,
         tolerance=tolerance,
-        unseen=found.unseen,
+        unseen=answer.unseen,
     )
-    at = [] if times is None else as_points(times, "times")
-    levels = as_points(quantiles, "quantiles") if np.size(quantiles) else []
-    points = result._points(at)
-    measures = {**result.measures, **{f"quantile_{level:.12g}": result._quantile(level) for level in levels}}
-    result = attrs.evolve(
-        result, measures=measures, points=points, axes={"time": at} if at else {}, seconds=stopwatch.lap("solve")
-    )
-    result._require({**measures, **{f"{name}({p.at['time']:g})": e for p in points for name, e in p.measures.items()}})
+    time_points = []
+    axes = {}
+    if times is not None:
+        time_points = as_points(times, "times")
+        axes["time"] = time_points
+    probabilities = []
+    if np.size(quantiles) > 0:
+        probabilities = as_points(quantiles, "quantiles")
+
+    points = result._points_at(time_points)
+    measures = dict(result.measures)
+    for probability in probabilities:
+        measures[f"quantile_{probability:.12g}"] = result._distribution.quantile(probability)
+    result = attrs.evolve(result, measures=measures, points=points, axes=axes, seconds=stopwatch.lap("solve"))
+
+    estimates = dict(measures)
+    for time, point in zip(time_points, points):
+        for name, estimate in point.measures.items():
+            estimates[f"{name}({time:g})"] = estimate
+    result._require_tolerance(estimates)
     return result

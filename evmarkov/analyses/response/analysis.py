@@ -7,34 +7,38 @@ model with a counter. It starts from the state that the arrival leaves behind.
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
 
 from evmarkov.analyses.passage.absorption import Absorption
 from evmarkov.analyses.passage.result import Passage, passage_result
-from evmarkov.analyses.response.overtaking import find_overtaking
+from evmarkov.analyses.response.arrivals import bypass_notes, tagged_start
+from evmarkov.analyses.response.checks import require_no_refill, require_order, require_roles
+from evmarkov.analyses.response.queues import Queue
 from evmarkov.analyses.shared.answers import Answer
 from evmarkov.analyses.shared.chain import Chain
+from evmarkov.analyses.shared.error_model.passage import arrival_start_error
 from evmarkov.analyses.shared.inputs import Inputs, read_state
 from evmarkov.analyses.shared.limiting.distribution import LimitingDistribution
 from evmarkov.analyses.shared.tolerance import Tolerance
 from evmarkov.analyses.shared.unbounded.truncation import EDGE, require_stable, until_settled
 from evmarkov.compiler import variants
-from evmarkov.compiler.algebra import bind, simplify
 from evmarkov.compiler.chain import CompiledChain
 from evmarkov.compiler.driver import build
-from evmarkov.compiler.table import State
-from evmarkov.errors import ModelError, UsageError
+from evmarkov.errors import UsageError
 from evmarkov.language.evaluation import Array
 from evmarkov.language.events import Event, name_of
-from evmarkov.language.expressions import FALSE, ZERO, Expression, Variable, all_of, make, total
+from evmarkov.language.expressions import Variable, all_of
 from evmarkov.language.model import Model
 from evmarkov.output.estimates import Estimate
 from evmarkov.runtime.stopwatch import Stopwatch
 from evmarkov.solvers.problem import Solver
 from evmarkov.solvers.registry import find_solver
+
+# Sets the first aim of the solve for the long run, which is then improved as far as it goes.
+_LIMIT_RTOL = 1e-11
 
 
 def response(
@@ -52,187 +56,140 @@ def response(
     rtol: float = 1e-9,
     atol: float = 1e-12,
 ) -> Passage:
-    """The time from an accepted `arrival` to the variable `queue` until its own `departure`, first come first served.
+    """The time from a customer's arrival at a queue until its own departure, first come first served.
 
-    It is averaged over the states that arrivals find in the long run, or over those that agree with `given`. If the
-    speed of service depends on the queue, directly or through other variables, several servers may let customers
-    overtake, and this refuses; `in_order` states that they leave in the order they came.
+    It is averaged over the customers who join in the long run, and each member of a batch counts as one. Arrivals that
+    do not raise the queue are left out.
+
+    Args:
+        model: a `Model` in continuous time, or a `Chain` from `ev.compile`.
+        arrival: the event that brings customers, or its name.
+        departure: the event that takes them away, or its name. No other event may lower the queue.
+        queue: the variable that counts the customers, those in service too, or its name.
+        given: values that the arrival finds, such as {"n": 3}, for some or all of the variables. The time is then
+            averaged over the arrivals that find them.
+        in_order: states that customers leave in the order in which they came. Without it, a queue is refused if the
+            speed of service depends on its length, directly or through other variables, or if a newcomer can take
+            another route: several servers would let customers overtake.
+        times: times at which to put the `cdf` and the `pdf` into the result.
+        quantiles: probabilities whose quantiles to put into the result, as measures such as `quantile_0.95`.
+        solver: the solver of the linear equations, by name or as an object from `ev.solvers`.
+        rtol: the relative tolerance. Each value meets `error <= atol + rtol * abs(value)`.
+        atol: the absolute tolerance. Lower it for probabilities far below 1e-12.
+
+    Returns:
+        A `Passage`, with `probability`, `mean`, `variance`, `cdf`, `pdf`, `quantile` and `laplace`.
+
+    Raises:
+        UsageError: if the model is in discrete time, no accepted arrival finds `given`, or an argument is not valid.
+        ModelError: if the events do not have these roles, or customers may overtake.
+        AccuracyError: if a value misses the tolerance, or an unbounded queue is not stable. It is a `LimitError` if the
+            chain is too large.
+
+    Example:
+        In the M/M/1 queue the response time is exponential, here with the rate 3 - 1.
+
+        >>> import evmarkov as ev
+        >>> import math
+        >>> model = ev.Model("M/M/1")
+        >>> n = model.variable("n", 0, math.inf)
+        >>> _ = model.event("arrive", {n: n + 1}, True, 1)
+        >>> _ = model.event("serve", {n: n - 1}, n > 0, 3)
+        >>> stay = ev.response(model, arrival="arrive", departure="serve", queue="n")
+        >>> round(stay.mean, 6), round(stay.cdf(1), 6)
+        (0.5, 0.864665)
+
+        One who finds five others stays for six services.
+
+        >>> round(ev.response(model, arrival="arrive", departure="serve", queue="n", given={"n": 5}).mean, 6)
+        2.0
     """
-    tolerance, method, stopwatch = Tolerance(rtol, atol), find_solver(solver), Stopwatch()
+    tolerance = Tolerance(rtol, atol)
+    linear_solver = find_solver(solver)
+    stopwatch = Stopwatch()
     inputs = Inputs(model)
-    table, names = inputs.table_with_events(), [name_of(event) for event in (arrival, departure)]
+    table = inputs.table_with_events()
+    arrival_name = name_of(arrival)
+    departure_name = name_of(departure)
     if table.discrete:
         raise UsageError("response does not apply in discrete time, where a slot may hold both events. Use passage.")
-    found = read_state(table, given or {})
-    if whole := len(found) == len(table.variables):
-        inputs = inputs.changed(attrs.evolve(table, start={tuple(found[v] for v in table.variables): 1.0}))
+
+    given_values = read_state(table, given or {})
+    state_is_given = len(given_values) == len(table.variables)
+    if state_is_given:  # then the long run does not matter, and need not exist
+        state = tuple(given_values[variable] for variable in table.variables)
+        inputs = inputs.changed(attrs.evolve(table, start={state: 1.0}))
     else:
         require_stable(inputs)
 
     def run(chain: CompiledChain) -> Answer[Absorption]:
         stopwatch.lap("compile")
-        own = chain.table
-        variable = own.variable(queue)
-        _check_roles(chain, names[0], names[1], variable)
-        _require_no_refill(chain, names[0], names[1], variable)
+        chain_queue = Queue(chain, chain.table.variable(queue), arrival_name, departure_name)
+        require_roles(chain_queue)
+        require_no_refill(chain_queue)
         if not in_order:
-            _require_order(chain, names[0], names[1], variable)
-        x, rounding, misplaced = np.zeros(chain.size), 0.0, 0.0
-        if whole:
-            x[list(chain.initial_distribution())] = 1
-        else:
-            limit = LimitingDistribution(chain, chain.initial_distribution(), method, 1e-11).closest()
-            x, rounding, misplaced = limit.vector, limit.rounding, limit.distance() - limit.rounding
-        matching = chain.space.evaluate(all_of(own.variable(v) == value for v, value in found.items()))
-        counted, left = variants.counting(own, names[1], variable.high - variable.low, by=variable)
-        start, share = _tagged(chain, names[0], variable, x * matching, found)
-        tagged = build(attrs.evolve(counted, start=start), chain.model)
-        absorption = Absorption(
-            tagged,
-            tagged.initial_distribution(),
-            tagged.space.evaluate(left == 0),
-            method,
-            2 * rounding,
-            misplaced / share,
-        )
-        measures = absorption.measures()
+            require_order(chain_queue)
+        background = _initial_state(chain) if state_is_given else _long_run(chain, linear_solver)
+        answer = _response_time(chain_queue, background, given_values, linear_solver)
         stopwatch.lap("solve")
-        cut_off = (tagged.space.evaluate(own.edge) & absorption.hopeless).any()  # the way out may lie beyond the edge
-        edge = {EDGE: Estimate(1 if cut_off else x @ chain.space.evaluate(own.edge), 0)} if EDGE in own.measures else {}
-        notes = _bypass_notes(chain, names[0], variable, x * matching)
-        return Answer(chain, [measures | edge], absorption.method, absorption, notes, vector=None if whole else x)
+        return answer
 
-    least = {v.name: value + 1 for v, value in found.items()}
-    return passage_result(until_settled(inputs, run, tolerance, least=least), tolerance, stopwatch, times, quantiles)
+    # A truncation must have room for the arrival itself.
+    least_caps = {variable.name: value + 1 for variable, value in given_values.items()}
+    answer = until_settled(inputs, run, tolerance, least=least_caps)
+    return passage_result(answer, tolerance, stopwatch, times, quantiles)
 
 
-def _check_roles(chain: CompiledChain, arrival: str, departure: str, queue: Variable) -> None:
+class _Background(NamedTuple):
+    """The distribution of the state into which customers arrive, and the two terms of its error."""
+
+    vector: Array
+    rounding: float
+    misplaced: float
+    stationary: bool
+
+
+def _initial_state(chain: CompiledChain) -> _Background:
+    vector = np.zeros(chain.size)
+    vector[list(chain.initial_distribution())] = 1
+    return _Background(vector, rounding=0.0, misplaced=0.0, stationary=False)
+
+
+def _long_run(chain: CompiledChain, solver: Solver) -> _Background:
+    limit = LimitingDistribution(chain, chain.initial_distribution(), solver, _LIMIT_RTOL).closest()
+    misplaced = limit.distance() - limit.rounding
+    return _Background(limit.vector, limit.rounding, misplaced, stationary=True)
+
+
+def _response_time(
+    queue: Queue, background: _Background, given_values: Mapping[Variable, int], solver: Solver
+) -> Answer[Absorption]:
+    """The response time on one finite chain: the time until the tagged customer's place has counted down to 0."""
+    chain = queue.chain
     table = chain.table
-    for name in (arrival, departure):
-        table.frequency(name)
-    if arrival == departure:
-        raise UsageError(f"{arrival!r} cannot be both the arrival and the departure. Name two events.")
-    seen = set()
-    for move in (move for move in table.moves if queue in move.update):
-        change = simplify(move.update[queue] - queue)
-        raises, lowers = (chain.space.find(move.guard & side) for side in (change > 0, change < 0))
-        beyond = change.bounds if table.edge is not FALSE else (0, 0)  # what it might do above a truncation
-        seen |= {(move.event, "raises")} if raises or beyond[1] > 0 else set()
-        seen |= {(move.event, "lowers")} if lowers or beyond[0] < 0 else set()
-        forbidden = change > 0 if move.event == departure else change < 0
-        wrong = chain.space.find((bind(move.flow, table.values) > 0) & forbidden)
-        if wrong is not None:
-            verb = "raises" if move.event == departure else "also drains"
-            raise ModelError(
-                f"event {move.event!r} {verb} {queue.name}, in the state {table.describe(wrong)}. A response time "
-                f"needs a queue that only {departure!r} drains, and that it never raises. Model the customer's own "
-                "path, and use passage."
-            )
-    for name, verb, role in ((arrival, "raises", "arrival"), (departure, "lowers", "departure")):
-        if (name, verb) not in seen:
-            raise ModelError(
-                f"event {name!r} never {verb} {queue.name}, so it is not its {role}. Check the three names."
-            )
+    conditions = [table.variable(variable) == value for variable, value in given_values.items()]
+    matching = chain.space.evaluate(all_of(conditions))
 
-
-def _flows_past(chain: CompiledChain, event: str, queue: Variable) -> dict[Variable, Expression]:
-    """For each of the user's other variables, the rate at which an event changes it and leaves the queue as it is."""
-    table = chain.table
-    flows: dict[Variable, list[Expression]] = {}
-    for move in (move for move in table.moves if event in move.counted):
-        stays = move.update.get(queue, queue) == queue
-        for v in (v for v in table.visible if v in move.update and v is not queue):
-            flows.setdefault(v, []).append(make("where", stays & (move.update[v] != v), move.flow, ZERO))
-    return {v: bind(total(terms), table.values) for v, terms in flows.items()}
-
-
-def _require_no_refill(chain: CompiledChain, arrival: str, departure: str, queue: Variable) -> None:
-    """Refuse a departure that lets a held customer in at once, since the queue's length then shows neither.
-
-    It differs from a stage of service in that it undoes what an arrival did, or never happens to a lone customer.
-    """
-    find, empty = chain.space.find, _empty_level(chain, queue)
-    held = {v for v, flow in _flows_past(chain, arrival, queue).items() if find(flow > 0)}
-    for v, flow in _flows_past(chain, departure, queue).items():
-        state = find((flow > 0) & (queue > empty))
-        if state is not None and (v in held or find((flow > 0) & (queue == empty + 1)) is None):
-            raise ModelError(
-                f"event {departure!r} changes {v.name} but not {queue.name}, in the state "
-                f"{chain.table.describe(state)}. If a held customer takes the place of the one who leaves, "
-                f"{queue.name} shows neither. Count held customers in the queue, or model the customer's own path and "
-                "use passage."
-            )
-
-
-def _bypass_notes(chain: CompiledChain, arrival: str, queue: Variable, x: Array) -> tuple[str, ...]:
-    """Arrivals that go elsewhere, such as straight to a server, are easily taken to be part of the answer."""
-    table, space = chain.table, chain.space
-    flows = [space.evaluate(flow) for flow in _flows_past(chain, arrival, queue).values()]
-    past = float(x @ np.max(flows, axis=0)) if flows else 0.0
-    if not past:
-        return ()
-    share = past / float(x @ space.evaluate(bind(table.frequency(arrival), table.values)))
-    return (
-        f"{100 * share:.3g} % of the firings of {arrival!r} change the state but do not join {queue.name}. They are "
-        "left out: these are the times of those who join.",
+    last_place = queue.variable.high - queue.variable.low
+    counting_table, place = variants.counting(table, queue.departure, last_place, by=queue.variable)
+    start = tagged_start(queue, background.vector * matching, given_values)
+    tagged_chain = build(attrs.evolve(counting_table, start=start.distribution), chain.model)
+    absorption = Absorption(
+        tagged_chain,
+        tagged_chain.initial_distribution(),
+        tagged_chain.space.evaluate(place == 0),
+        solver,
+        start_error=arrival_start_error(background.rounding, background.misplaced, start.relative_rate),
     )
+    measures = absorption.measures()
 
+    if EDGE in table.measures:
+        stuck_on_edge = tagged_chain.space.evaluate(table.edge) & absorption.hopeless
+        if stuck_on_edge.any():  # the way out may lie beyond the edge, so this truncation must not be accepted
+            measures[EDGE] = Estimate(1, 0)
+        else:
+            measures[EDGE] = Estimate(background.vector @ chain.space.evaluate(table.edge), 0)
 
-def _require_order(chain: CompiledChain, arrival: str, departure: str, queue: Variable) -> None:
-    found = find_overtaking(chain, queue, arrival)
-    if found is None:
-        return
-    alone = chain.table.describe(found.alone)
-    if found.crowded is None:
-        sign = f"From the state {alone}, a newcomer can arrive and depart while the customer before it stays put."
-    else:
-        sign = (
-            f"The rate of {departure!r} depends on {queue.name}: it comes at another speed from the state "
-            f"{chain.table.describe(found.crowded)} than from {alone}."
-        )
-    raise ModelError(
-        f"{sign} If that stands for several servers, customers overtake each other, and the k-th departure is not the "
-        f"k-th customer's; the mean is then ev.mean({queue.name}) / ev.throughput({departure!r}). If they do leave in "
-        "order, say so with in_order=True or --in-order."
-    )
-
-
-def _empty_level(chain: CompiledChain, queue: Variable) -> int:
-    """The value that stands for no customers: the lower bound, but negative values that never occur hold nobody."""
-    return max(queue.low, min(int(chain.space.evaluate(queue).min()), 0))
-
-
-def _tagged(
-    chain: CompiledChain, arrival: str, queue: Variable, x: Array, given: Mapping[Variable, int]
-) -> tuple[dict[State, float], float]:
-    """The distribution of the state after an accepted arrival, with its place in the queue last.
-
-    Each member of a batch counts as an arrival. Also returns the rate of these arrivals, as a share of its greatest.
-    """
-    table, space = chain.table, chain.space
-    empty = _empty_level(chain, queue)
-    pieces = []
-    joining = np.zeros(chain.size)  # the rate at which customers join, in each state
-    for move in (move for move in table.moves if arrival in move.counted and queue in move.update):
-        flows = space.evaluate(bind(move.flow, table.values)) * space.evaluate(move.update[queue] > queue)
-        rows = np.flatnonzero(flows * x)
-        joining += np.where(flows > 0, flows * space.evaluate(move.update[queue] - queue), 0)
-        after = np.column_stack([space.evaluate(move.update.get(v, v), rows) for v in table.variables]).astype(np.int64)
-        before, column = (
-            space.evaluate(queue, rows).astype(np.int64),
-            after[:, [v is queue for v in table.variables].index(True)],
-        )
-        for member in range(1, int((column - before).max(initial=0)) + 1):
-            there = before + member <= column
-            pieces.append((np.column_stack([after, before + member - empty])[there], (flows * x)[rows][there]))
-    if not pieces:
-        where = " that finds " + ", ".join(f"{v.name}={value}" for v, value in given.items()) if given else ""
-        raise UsageError(
-            f"In the long run there is no accepted {arrival!r}{where}. Choose a state in which it can fire."
-        )
-    whole = sum(float(weights.sum()) for _, weights in pieces)
-    start: dict[State, float] = {}
-    for states, weights in pieces:
-        for state, weight in zip(map(tuple, states.tolist()), (weights / whole).tolist()):
-            start[state] = start.get(state, 0.0) + weight
-    return start, whole / float(joining.max())
+    notes = bypass_notes(queue, background.vector * matching)
+    stationary_vector = background.vector if background.stationary else None
+    return Answer(chain, [measures], absorption.method, absorption, notes, vector=stationary_vector)

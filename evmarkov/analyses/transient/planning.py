@@ -3,85 +3,137 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from evmarkov.analyses.transient.krylov import Krylov
-from evmarkov.analyses.transient.problem import Gauge, InitialValueProblem, Reading
+from evmarkov.analyses.transient.poisson import last_step
+from evmarkov.analyses.transient.problem import InitialValueProblem, Means, StateFunctions
 from evmarkov.analyses.transient.squaring import Squaring
-from evmarkov.analyses.transient.uniformization import Uniformization, last_step
+from evmarkov.analyses.transient.uniformization import Uniformization
 from evmarkov.errors import AccuracyError, LimitError, UsageError
 
+# The most steps of uniformization. Its rounding error grows by one EPSILON a step, and here passes the default `rtol`.
 MAX_STEPS = 5_000_000
-LONGEST = 1e150  # in steps of the uniformized chain
 
-_DENSE = 3000
-_MANY = 30_000  # steps, from which a large chain is better served by linear solves
+# The longest time for any method, in steps of the uniformized chain. It takes 500 squarings.
+LONGEST = 1e150
+
+# The most states for squaring, whose six dense matrices then take 430 MB.
+_MAX_DENSE_SIZE = 3000
+
+# From so many steps on, a large chain is given to the Krylov method. It is a choice: with far fewer, its tens of linear
+# solves cost more than the steps.
+_MANY_STEPS = 30_000
+
+# A rough model of the costs, in seconds. It only decides which of two methods goes first.
+_SQUARING_OVERHEAD = 1e-2
+_SQUARING_PER_CUBED_STATE = 2e-9
+_STEP_OVERHEAD = 3e-5
+_STEP_PER_STATE = 1e-8
 
 
 class Method(Protocol):
+    """A way to compute the means at some times. It raises `AccuracyError` if it cannot."""
+
     name: str
 
-    def __call__(self, times: Sequence[float]) -> list[Reading]: ...
+    def __call__(self, times: Sequence[float]) -> list[Means]: ...
+
+
+class _Candidate(NamedTuple):
+    """The means from one method, and their worst error in units of what is allowed."""
+
+    means: Means
+    excess: float
 
 
 class Evolution:
-    """The means of one gauge along one course."""
+    """The means of some functions over time, each by the cheapest method that meets the tolerance."""
 
-    def __init__(self, course: InitialValueProblem, gauge: Gauge) -> None:
-        self.course = course
-        self.used: dict[str, None] = {}
-        self._quick, self._plain = Uniformization(course, gauge, quick=True), Uniformization(course, gauge)
-        self._squaring, self._krylov = Squaring(course, gauge), Krylov(course, gauge)
+    def __init__(self, problem: InitialValueProblem, functions: StateFunctions) -> None:
+        self.methods_used: list[str] = []  # the names of those that gave answers, each once
+        self._problem = problem
+        self._quick = Uniformization(problem, functions, quick=True)
+        self._plain = Uniformization(problem, functions)
+        self._squaring = Squaring(problem, functions)
+        self._krylov = Krylov(problem, functions)
 
-    def __call__(self, times: Sequence[float], excess: Callable[[float, Reading], float]) -> list[Reading]:
-        """A reading for each time: the first whose `excess` is at most 1, or else the best."""
-        best: dict[float, tuple[float, Reading]] = {}
-        plans = {time: self._plan(time) for time in times}
+    def __call__(self, times: Sequence[float], excess_of: Callable[[float, Means], float]) -> list[Means]:
+        """The means at each time: the first whose excess over the tolerance is at most 1, or else the best.
+
+        Raises `AccuracyError` if for some time no method gives any.
+        """
+        plans = {time: self._plan(time) for time in times}  # the methods that are left to try
+        best: dict[float, _Candidate] = {}
         failure: AccuracyError = LimitError(
             f"The time {max(times):g} takes more than {MAX_STEPS:,} steps, the limit for a chain of this size. "
             "Use `solve` for the long run."
         )
-        while waiting := [time for time, plan in plans.items() if plan]:
-            method = plans[waiting[0]][0]
-            served = [time for time in waiting if plans[time][0] is method]
+        while any(plans.values()):
+            method, served = _pop_next_method(plans)
             try:
-                readings = method(served)
-                self.used[method.name] = None
+                results = method(served)
             except AccuracyError as error:
-                readings, failure = [], error
-            for time in served:
-                del plans[time][0]
-            for time, reading in zip(served, readings):
-                now = excess(time, reading)
-                best[time] = (now, reading) if time not in best or now < best[time][0] else best[time]
-                plans[time] *= not now <= 1
+                failure = error
+                continue
+            if method.name not in self.methods_used:
+                self.methods_used.append(method.name)
+            for time, means in zip(served, results):
+                excess = excess_of(time, means)
+                if time not in best or excess < best[time].excess:
+                    best[time] = _Candidate(means, excess)
+                if excess <= 1:
+                    plans[time].clear()
         if len(best) < len(plans):
             raise failure
-        return [best[time][1] for time in times]
+        return [best[time].means for time in times]
 
     def _plan(self, time: float) -> list[Method]:
-        course, size = self.course, self.course.chain.size
-        if course.pace * time > LONGEST:
+        """The methods for one time, in the order in which to try them."""
+        mean_steps = self._problem.uniformization_rate * time
+        if mean_steps > LONGEST:
             raise LimitError(
                 f"The time {time:g} is over {LONGEST:g} times the fastest rate. Use `solve` for the long run."
             )
-        steps = last_step(course.pace * time)
-        stepping: list[Method] = [self._quick, self._plain] if steps <= MAX_STEPS else []
-        if size <= _DENSE:
-            squaring_pays = 1e-2 + 2e-9 * size**3 < steps * (3e-5 + 1e-8 * size)
-            return (
-                [self._squaring, *stepping[1:] * (steps < _MANY)]
-                if squaring_pays or not stepping
-                else [self._plain, self._squaring]
-            )
-        if course.discrete:
-            return stepping
-        return [self._krylov, *stepping[:1]] if steps > _MANY else stepping
+        steps = last_step(mean_steps)
+        if self._problem.chain.size <= _MAX_DENSE_SIZE:
+            return self._plan_for_small_chain(steps)
+        return self._plan_for_large_chain(steps)
+
+    def _plan_for_small_chain(self, steps: float) -> list[Method]:
+        size = self._problem.chain.size
+        squaring_seconds = _SQUARING_OVERHEAD + _SQUARING_PER_CUBED_STATE * size**3
+        stepping_seconds = steps * (_STEP_OVERHEAD + _STEP_PER_STATE * size)
+        if steps <= MAX_STEPS and stepping_seconds <= squaring_seconds:
+            return [self._plain, self._squaring]
+        if steps < _MANY_STEPS:
+            return [self._squaring, self._plain]
+        return [self._squaring]
+
+    def _plan_for_large_chain(self, steps: float) -> list[Method]:
+        discrete = self._problem.discrete  # the Krylov method is for continuous time only
+        if steps > MAX_STEPS:
+            return [] if discrete else [self._krylov]
+        if steps > _MANY_STEPS and not discrete:
+            return [self._krylov, self._quick]
+        return [self._quick, self._plain]
 
 
-def checked_times(times: list[float], *, discrete: bool) -> list[float]:
+def _pop_next_method(plans: dict[float, list[Method]]) -> tuple[Method, list[float]]:
+    """The next method of the first time that has one, and all times whose plans it heads. It is taken off those."""
+    waiting = [time for time, plan in plans.items() if plan]
+    method = plans[waiting[0]][0]
+    served = [time for time in waiting if plans[time][0] is method]
+    for time in served:
+        del plans[time][0]
+    return method, served
+
+
+def check_times(times: Sequence[float], *, discrete: bool) -> None:
+    """Raise `UsageError` for a time that is negative, or in discrete time not whole."""
+    rule = "0 or more"
+    if discrete:
+        rule = "a whole number of slots, 0 or more, in a discrete-time model"
     for time in times:
-        if time < 0 or (discrete and time % 1):
-            rule = "a whole number of slots, 0 or more, in a discrete-time model" if discrete else "0 or more"
+        if time < 0 or (discrete and time % 1 != 0):
             raise UsageError(f"The time {time:g} is not possible: a time is {rule}.")
-    return times

@@ -1,4 +1,4 @@
-"""What the methods of evolution are given, and what they return."""
+"""What the methods for transient measures are given, and what they return."""
 
 from __future__ import annotations
 
@@ -9,64 +9,99 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
+from evmarkov.analyses.shared.error_model.transient import correction_errors, mean_errors
 from evmarkov.analyses.shared.limiting.distribution import LimitingDistribution
 from evmarkov.compiler.chain import CompiledChain
 from evmarkov.language.evaluation import Array
 from evmarkov.solvers.auto import Auto
 
+# The uniformization rate over the largest exit rate. At 1, the chance of staying, 1 - exit rate / uniformization rate,
+# would lose all its digits, and the steps might be periodic and never settle. Each percent costs as many more steps.
+_RATE_MARGIN = 1.02
 
-@attrs.frozen(eq=False)
-class Gauge:
-    """Reads means off a vector. `moments` gives those of the functions and of their absolute values."""
+# The uniformization rate of a chain in which nothing happens. It can be divided by, and asks for next to no steps.
+_IDLE_RATE = 1e-300
 
-    moments: Callable[[Array], Array]
-    absolute: Array  # for each function, the place of its absolute value among the moments
-    spread: Array  # for each function, its greatest value less its least
-
-    def read(
-        self, x: Array, rounding: float, misplaced: float = 0.0, correction: Array | None = None
-    ) -> tuple[Array, Array]:
-        """Means and errors, given the relative rounding, the probability that may be anywhere, and a likely error."""
-        sums, own = self.moments(x), slice(len(self.spread))
-        errors = rounding * abs(sums[self.absolute]) + misplaced * self.spread
-        if correction is not None:
-            errors += 2 * self.moments(abs(correction))[self.absolute]
-        return sums[own], errors
+# Sets the first aim of the solve for the limit, which is then improved as far as it goes.
+_LIMIT_RTOL = 1e-11
 
 
-class Reading(NamedTuple):
-    """The means at one time, or their averages up to it."""
+class Limit(NamedTuple):
+    """The distribution that the chain tends to."""
 
-    means: Array
-    errors: Array
-    likely: int  # a likely state at that time
+    vector: Array
+    error: float  # an estimate of the 1-norm of its error
+    solution: LimitingDistribution
 
 
 @attrs.frozen(eq=False, slots=False)
 class InitialValueProblem:
-    """A chain and where it starts. A discrete chain has Q = P - I, and its times are whole numbers of slots."""
+    """The equation x'(t) = x(t) Q, where x(0) is `start`: probabilities by state number.
+
+    A discrete chain has Q = P - I, and its times are whole numbers of slots. With `averaged`, what is wanted is not
+    x(t), but its average over the time from 0 to t.
+    """
 
     chain: CompiledChain
     start: Mapping[int, float]
-    averaged: bool = False  # over the time from 0
+    averaged: bool = False
 
     @property
     def discrete(self) -> bool:
         return self.chain.table.discrete
 
     def initial(self) -> Array:
+        """x(0), as a new vector."""
         x = np.zeros(self.chain.size)
         x[list(self.start)] = list(self.start.values())
         return x
 
     @functools.cached_property
-    def pace(self) -> float:
-        """The rate of the steps of the uniformized chain. A little slack keeps 1 - exit rate / pace accurate."""
-        return 1.0 if self.discrete else 1.02 * float(self.chain.operator.exit_rates().max()) or 1e-300
+    def uniformization_rate(self) -> float:
+        """A rate q for which I + Q / q is a stochastic matrix. In discrete time a step is a slot."""
+        if self.discrete:
+            return 1.0
+        fastest = float(self.chain.operator.exit_rates().max())
+        if fastest == 0:
+            return _IDLE_RATE
+        return _RATE_MARGIN * fastest
 
     @functools.cached_property
-    def limit(self) -> tuple[Array, float, LimitingDistribution]:
-        """The limiting distribution, and an estimate of the sum of its errors."""
-        limit = LimitingDistribution(self.chain, self.start, Auto(), 1e-11)
-        found = limit.closest()
-        return found.vector, found.distance(), limit
+    def limit(self) -> Limit:
+        """The limit of x(t). Raises `AccuracyError` if it cannot be solved for."""
+        solution = LimitingDistribution(self.chain, self.start, Auto(), _LIMIT_RTOL)
+        approximation = solution.closest()
+        return Limit(approximation.vector, approximation.distance(), solution)
+
+
+class Means(NamedTuple):
+    """The means of some functions at one time, or their averages up to it."""
+
+    values: Array
+    errors: Array
+    likely_state: int  # the number of a state of high probability at that time
+
+
+@attrs.frozen(eq=False)
+class StateFunctions:
+    """The functions of the state whose means are wanted."""
+
+    moments: Callable[[Array], Array]
+    """Sums a vector against each function, and then against those of their absolute values that differ from them."""
+    absolute: Array
+    """For each function, the place of its absolute value among the moments."""
+    spreads: Array
+    """For each function, its greatest value less its least."""
+
+    def means(self, x: Array, rounding: float, misplaced: float, correction: Array | None) -> Means:
+        """The means under the distribution x. The error model defines the three terms of its error."""
+        means = self.from_moments(self.moments(x), rounding, misplaced, int(x.argmax()))
+        if correction is None:
+            return means
+        magnitudes = self.moments(abs(correction))[self.absolute]
+        return means._replace(errors=means.errors + correction_errors(magnitudes))
+
+    def from_moments(self, moments: Array, rounding: float, misplaced: float, likely_state: int) -> Means:
+        """The same, for a distribution of which only the moments were kept."""
+        errors = mean_errors(rounding, moments[self.absolute], misplaced, self.spreads)
+        return Means(moments[: len(self.spreads)], errors, likely_state)

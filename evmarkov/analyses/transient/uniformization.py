@@ -1,150 +1,203 @@
-"""Uniformization (Grassmann, 1977): steps of the chain I + Q / pace, weighted by Poisson probabilities.
+"""Uniformization (Jensen, 1953; Grassmann, 1977): steps of a discrete chain, weighted by Poisson probabilities.
 
-Nothing is subtracted, so even tiny probabilities come out right. One pass serves all times.
+With q the uniformization rate and P = I + Q / q,
+
+    x(t) = sum over k of  exp(-q t) (q t)^k / k!  x(0) P^k.
+
+Nothing is subtracted, so even tiny probabilities come out right. One run of steps serves all times, and costs a little
+over q t products with P for the longest.
 """
 
 from __future__ import annotations
 
-import contextlib
-import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from evmarkov.analyses.transient.problem import Gauge, InitialValueProblem, Reading
+from evmarkov.analyses.shared.error_model import transient as error_model
+from evmarkov.analyses.transient.poisson import Weights, first_step, poisson, time_shares
+from evmarkov.analyses.transient.problem import InitialValueProblem, Means, StateFunctions
 from evmarkov.compiler import vectors
 from evmarkov.errors import AccuracyError
 from evmarkov.language.evaluation import Array
-from evmarkov.runtime.floats import EPSILON
 from evmarkov.runtime.resources import report
 
-TAIL = 1e-40  # the Poisson probability that is left out: so little that even its square root is nothing
-QUICK_TAIL = 1e-18
+# A run of more steps than this solves for the limit, to stop on reaching it. It is a choice: in a short run the solve
+# costs more than the steps that it can save.
+_LONG_RUN = 1500
 
-_LONG = 1500  # steps, beyond which it pays to solve for the limit and watch for it
-_ARRIVED = 3e-13
+# No run looks for the limit before this step, since few chains have settled by then.
+_FIRST_LOOK = _LONG_RUN // 4
 
+# The steps between two looks. A look costs about as much as a step.
+_LOOK_INTERVAL = 32
 
-def last_step(mean: float, tail: float = TAIL) -> float:
-    """A count that a Poisson variable exceeds with a probability below `tail`, by Bernstein's inequality."""
-    level = -math.log(tail / 2)
-    return mean + level / 3 + math.sqrt(level**2 / 9 + 2 * level * mean) if mean else 0.0
-
-
-def _first_step(mean: float, tail: float) -> int:
-    return max(math.floor(mean - math.sqrt(-2 * math.log(tail / 2) * mean)), 0)
+# The 1-norm distance at which the limit counts as reached. It enters the error, and so is below the default `atol`.
+# Much less could not be told from the error of the limit itself, which is solved for to 1e-13.
+_SETTLED_DISTANCE = 3e-13
 
 
-def poisson(mean: float, tail: float = TAIL) -> tuple[int, Array]:
-    """The first count that matters and the probabilities from there, built from the mode so that none underflows."""
-    mode, last = int(mean), math.ceil(last_step(mean, tail))
-    first = _first_step(mean, tail)
-    above, below = (
-        np.cumprod(mean / np.arange(mode + 1, last + 1)),
-        np.cumprod(np.arange(mode, first, -1) / (mean or 1)),
-    )
-    weights = np.concatenate([below[::-1], [1.0], above])
-    kept = len(weights) - np.searchsorted(weights[::-1].cumsum(), tail / 2 * weights.sum())
-    return first, weights[:kept] / weights.sum()
+class _Window(NamedTuple):
+    """The first and the last step that have a weight at one time."""
+
+    first: int
+    last: int
+
+
+class _WantedSteps:
+    """The steps at which moments are needed: the union of some windows. At the `modes`, a likely state is too."""
+
+    def __init__(self, windows: list[_Window], modes: set[int]) -> None:
+        windows = sorted(windows)
+        self.modes = modes
+        self.last = max(window.last for window in windows)
+        self._firsts = np.array([window.first for window in windows], float)
+        lasts = np.array([window.last for window in windows], float)
+        self._farthest = np.maximum.accumulate(lasts)  # the last step in each window or any before it
+
+    def __contains__(self, step: int) -> bool:
+        begun = np.searchsorted(self._firsts, step, side="right")
+        return bool(begun > 0 and step <= self._farthest[begun - 1])
 
 
 class Uniformization:
-    """Keeps the means after each step, so that later calls repeat no work."""
+    """Keeps the moments of the steps that it has used, so that a later call goes on from where the last one stopped.
+
+    A `quick` one leaves out more of the Poisson tails, and stops on reaching the limit. Both cost tiny means their
+    relative accuracy.
+    """
 
     name = "uniformization"
 
-    def __init__(self, course: InitialValueProblem, gauge: Gauge, *, quick: bool = False) -> None:
-        """A `quick` one leaves out more of the Poisson tail, and stops on reaching the limit."""
-        self.course, self.gauge, self.watch = course, gauge, quick
-        self.tail = QUICK_TAIL if quick else TAIL
+    def __init__(self, problem: InitialValueProblem, functions: StateFunctions, *, quick: bool = False) -> None:
+        self._problem = problem
+        self._functions = functions
+        self._stops_at_limit = quick
+        self._tail = error_model.QUICK_TAIL if quick else error_model.TAIL
         self._restart()
 
-    def _restart(self) -> None:
-        self._x, self._step = self.course.initial(), 0
-        self._sums: dict[int, Array] = {}
-        self._likely: dict[int, int] = {}
-        self._settled: float | None = None  # how far any later distribution can be from the present one
-
-    def __call__(self, times: Sequence[float]) -> list[Reading]:
-        means = [self.course.pace * time for time in times]
-        windows = [self._window(mean) for mean in means]
-        wanted = _Wanted(windows, [int(mean) for mean in means])
-        if any(k < self._step and k not in self._sums for k in wanted.steps_below(self._step)):
+    def __call__(self, times: Sequence[float]) -> list[Means]:
+        rate = self._problem.uniformization_rate
+        step_counts = [rate * time for time in times]
+        windows = [self._window(mean_steps) for mean_steps in step_counts]
+        modes = {int(mean_steps) for mean_steps in step_counts}
+        wanted = _WantedSteps(windows, modes)
+        if self._has_skipped(wanted):
             self._restart()
         self._advance(wanted)
-        return [self._reading(mean, last) for mean, (_, last) in zip(means, windows)]
+        return [self._means(mean_steps, window) for mean_steps, window in zip(step_counts, windows)]
 
-    def _window(self, mean: float) -> tuple[int, int]:
-        if self.course.discrete:
-            return (0, max(int(mean) - 1, 0)) if self.course.averaged else (int(mean), int(mean))
-        first, weights = poisson(mean, self.tail)
-        return 0 if self.course.averaged else first, first + len(weights) - 1
+    def _restart(self) -> None:
+        self._step = 0
+        self._x = self._problem.initial()
+        self._moments: dict[int, Array] = {}  # by step
+        self._likely_states: dict[int, int] = {}  # by step
+        # Once the limit is reached: the probability that all later steps together can move.
+        self._still_to_move: float | None = None
 
-    def _advance(self, wanted: _Wanted) -> None:
-        course, spare = self.course, np.empty(len(self._x))
-        while True:
-            if self._step not in self._sums and (self._settled is not None or wanted.covers(self._step)):
-                self._sums[self._step] = self.gauge.moments(self._x) / self._x.sum()
-            if self._step in wanted.modes:
-                self._likely[self._step] = int(self._x.argmax())
-            if self._step >= wanted.last or self._settled is not None:
-                return
-            self._x, spare = course.chain.operator.step(self._x, course.pace, spare), self._x
+    def _has_skipped(self, wanted: _WantedSteps) -> bool:
+        """Whether an earlier call went past a step that is wanted, without keeping its moments."""
+        return any(step in wanted and step not in self._moments for step in range(self._step))
+
+    def _window(self, mean_steps: float) -> _Window:
+        problem = self._problem
+        if problem.discrete:
+            slots = int(mean_steps)
+            if problem.averaged:
+                return _Window(0, max(slots - 1, 0))
+            return _Window(slots, slots)
+        weights = poisson(mean_steps, self._tail)
+        if problem.averaged:
+            return _Window(0, weights.last)
+        return _Window(weights.first, weights.last)
+
+    def _advance(self, wanted: _WantedSteps) -> None:
+        """Take steps up to the last that is wanted, or until the limit is reached."""
+        operator = self._problem.chain.operator
+        rate = self._problem.uniformization_rate
+        spare = np.empty(len(self._x))
+        self._record(wanted)
+        while self._step < wanted.last and self._still_to_move is None:
+            following = operator.step(self._x, rate, spare)
+            spare = self._x
+            self._x = following
             self._step += 1
-            if self._step % 32 == 0:
+            if self._step % _LOOK_INTERVAL == 0:
                 report("stepping through time", self._step / wanted.last)
-                if self.watch and wanted.last > _LONG and self._step >= _LONG // 4:
+                if self._stops_at_limit and wanted.last > _LONG_RUN and self._step >= _FIRST_LOOK:
                     self._look_for_limit(spare)
+            self._record(wanted)
+
+    def _record(self, wanted: _WantedSteps) -> None:
+        """Keep what is needed of the present step. The one at which the limit is reached stands for all later ones."""
+        step = self._step
+        settled = self._still_to_move is not None
+        if step not in self._moments and (settled or step in wanted):
+            # Rounding lets the sum of x drift away from 1.
+            self._moments[step] = self._functions.moments(self._x) / self._x.sum()
+        if step in wanted.modes:
+            self._likely_states[step] = int(self._x.argmax())
 
     def _look_for_limit(self, spare: Array) -> None:
-        """The distance to the limit never grows, so once it is tiny the rest is known. Small steps prove nothing."""
-        self.watch = False
-        with contextlib.suppress(AccuracyError):
-            limit, error, _ = self.course.limit
-            np.copyto(spare, limit)
-            vectors.update(spare, -1, 1 / self._x.sum(), self._x)
-            distance, self.watch = vectors.absolute_sum(spare), True
-            self._settled = distance + error if distance <= _ARRIVED else None
+        """Compare with the solved limit, overwriting `spare`.
 
-    def _reading(self, mean: float, last: int) -> Reading:
-        course, gauge, reached = self.course, self.gauge, min(last, self._step)
-        first, weights = self._weights(mean, reached)
-        sums = weights @ np.array([self._sums[k] for k in range(first, first + len(weights))])
-        misplaced = (self._settled or 0.0) * (last > self._step) + self.tail * (mean > 0 and not course.discrete)
-        errors = EPSILON * (8 + reached) * sums[gauge.absolute] + misplaced * gauge.spread
-        return Reading(
-            sums[: len(errors)], errors, self._likely.get(int(mean), int(self._x.argmax()) if last > reached else 0)
-        )
+        The distance to the limit never grows, so once it is tiny the rest is known. A small change from one step to the
+        next would prove nothing: a slow mode makes one too.
+        """
+        try:
+            limit = self._problem.limit
+        except AccuracyError:
+            self._stops_at_limit = False
+            return
+        np.copyto(spare, limit.vector)
+        vectors.update(spare, -1, 1 / self._x.sum(), self._x)
+        distance = vectors.absolute_sum(spare)
+        if distance <= _SETTLED_DISTANCE:
+            self._still_to_move = error_model.distance_after_settling(distance, limit.error)
 
-    def _weights(self, mean: float, reached: int) -> tuple[int, Array]:
-        """Weights that sum to 1 for the steps up to `reached`, which stands in for all later ones."""
-        averaged = self.course.averaged and mean > 0
-        if self.course.discrete or _first_step(mean, self.tail) > reached:
-            first, weights = (0, np.full(reached + 1, 1 / mean)) if averaged else (reached, np.ones(1))
+    def _means(self, mean_steps: float, window: _Window) -> Means:
+        """The weighted sum of the steps' moments, for one time."""
+        reached = min(window.last, self._step)
+        stopped_early = reached < window.last
+        weights = self._weights(mean_steps, reached)
+        steps = range(weights.first, weights.last + 1)
+        moments = weights.values @ np.array([self._moments[step] for step in steps])
+
+        misplaced = 0.0
+        if stopped_early:
+            assert self._still_to_move is not None
+            misplaced += self._still_to_move
+        if mean_steps > 0 and not self._problem.discrete:
+            misplaced += self._tail
+
+        rounding = error_model.uniformization_rounding(reached)
+        likely_state = self._likely_state(int(mean_steps), stopped_early)
+        return self._functions.from_moments(moments, rounding, misplaced, likely_state)
+
+    def _likely_state(self, mode: int, stopped_early: bool) -> int:
+        if mode in self._likely_states:
+            return self._likely_states[mode]
+        if stopped_early:
+            return int(self._x.argmax())
+        return 0  # any state is valid: it only serves as the centre of variances
+
+    def _weights(self, mean_steps: float, reached: int) -> Weights:
+        """The weights of the steps up to `reached`. If the limit was reached there, it gets those of all later ones."""
+        weights = self._weights_up_to(mean_steps, reached)
+        if self._still_to_move is not None and reached == self._step:
+            weights.values[-1] += max(1 - weights.values.sum(), 0)
+        return weights
+
+    def _weights_up_to(self, mean_steps: float, reached: int) -> Weights:
+        averaged = self._problem.averaged and mean_steps > 0
+        if self._problem.discrete or first_step(mean_steps, self._tail) > reached:
+            # Each step up to `reached` is sure to be taken.
+            if averaged:
+                return Weights(0, np.full(reached + 1, 1 / mean_steps))
+            return Weights(reached, np.ones(1))
+        if averaged:
+            first, values = time_shares(mean_steps, self._tail)
         else:
-            first, weights = poisson(mean, self.tail)
-            if averaged:  # the mean share of the time that is spent between steps k and k + 1
-                later = np.append(weights[::-1].cumsum()[::-1][1:], 0.0)
-                first, weights = 0, np.concatenate([np.ones(first), later]) / mean
-                weights[0] = -math.expm1(-mean) / mean
-            first, weights = min(first, reached), weights[: max(reached + 1 - first, 1)]
-        if self._settled is not None and reached == self._step:
-            weights[-1] += max(1 - weights.sum(), 0)
-        return first, weights
-
-
-class _Wanted:
-    """The steps at which means are needed."""
-
-    def __init__(self, windows: list[tuple[int, int]], modes: list[int]) -> None:
-        self.modes = set(modes)
-        self._firsts, lasts = np.array(sorted(windows), float).T
-        self._lasts = np.maximum.accumulate(lasts)
-        self.last = max(last for _, last in windows)
-
-    def covers(self, step: int) -> bool:
-        k = np.searchsorted(self._firsts, step, side="right")
-        return bool(k and step <= self._lasts[k - 1])
-
-    def steps_below(self, end: int) -> list[int]:
-        return [step for step in range(end) if self.covers(step)]
+            first, values = poisson(mean_steps, self._tail)
+        return Weights(first, values[: reached + 1 - first])

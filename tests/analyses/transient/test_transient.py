@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import evmarkov as ev
 from evmarkov.analyses.transient import planning
-from evmarkov.analyses.transient.uniformization import poisson
+from evmarkov.analyses.transient.poisson import poisson
 from evmarkov.compiler.operators import SparseOperator
 
 
