@@ -52,10 +52,10 @@ class KrylovSpace:
         self.solve_errors = np.zeros(MAX_DIMENSION)  # the error of each one's product with A
         self._multiply = multiply
         self._hessenberg = np.zeros((MAX_DIMENSION + 1, MAX_DIMENSION))
-        self._start_length = vectors.norm(x)
+        self.start_length = vectors.norm(x)
         # The part of the latest product that lies outside the space. It gives the next basis vector.
         self._remainder = x
-        self._remainder_length = self._start_length
+        self._remainder_length = self.start_length
 
     @property
     def exhausted(self) -> bool:
@@ -91,7 +91,7 @@ class KrylovSpace:
         weights = np.zeros((2, len(lengths), MAX_DIMENSION))
         with np.errstate(all="ignore"):  # weights that overflow fail the stopping rule
             columns = _first_columns(hessenberg, lengths)
-        weights[:, :, :dimension] = self._start_length * columns
+        weights[:, :, :dimension] = self.start_length * columns
         return weights
 
     def combination(self, weights: Array) -> Array:

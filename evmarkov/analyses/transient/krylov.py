@@ -124,6 +124,7 @@ class _Expansion(NamedTuple):
     weights: Array
     changes: Array  # of the weights, over the last two dimensions
     solve_error: float  # the solves' errors times the weights, at the time where that is largest
+    rounding: Array  # what that of the weights does to each entry of a distribution
 
 
 class _Stride(NamedTuple):
@@ -204,8 +205,11 @@ class Krylov:
         else:
             integral = start.integral
             correction = space.combination(expansion.changes[FINAL, index])
+        correction = abs(correction) + expansion.rounding
 
         misplaced = start.misplaced
+        if space.exhausted:
+            misplaced += error_model.misplaced_when_exhausted(space.start_length, space.basis_sums)
         assert self._resolvent is not None
         if self._resolvent.eliminates:
             envelope = space.envelope(weights[FINAL] + weights[AVERAGE])
@@ -233,7 +237,7 @@ def _expand(space: KrylovSpace, lengths: list[float]) -> _Expansion | None:
             continue
         weights = space.weights(lengths)
         changes = weights - previous_weights
-        if space.exhausted:  # then the weights are exact
+        if space.exhausted:  # then the weights are exact but for rounding
             changes.fill(0)
 
         # Both bound a 1-norm, for the worst of the distributions and averages.
@@ -242,7 +246,8 @@ def _expand(space: KrylovSpace, lengths: list[float]) -> _Expansion | None:
         settled = change <= _SETTLED_CHANGE + solve_error
         stagnant = previous_change / 2 <= change <= _ROUNDING_CHANGE
         if settled or stagnant:
-            return _Expansion(space, weights, changes, solve_error)
+            rounding = error_model.weight_rounding(space.start_length, space.basis)
+            return _Expansion(space, weights, changes, solve_error, rounding)
         if space.exhausted:
             return None
         previous_weights = weights

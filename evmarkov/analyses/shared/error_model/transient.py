@@ -17,7 +17,9 @@ Each method computes a distribution x, and reports for the mean x f
     Krylov          rounding    a constant                                          an estimate
                     misplaced   the residuals of iterative solves                   an estimate
                                 the corrections of earlier strides                  an estimate
+                                the rounding in a space that cannot grow            an estimate
                     correction  the change over the last two Arnoldi steps          an estimate
+                                the rounding of the basis vectors' weights          an estimate
                                 the rounding of solves by elimination               an estimate
 
 A "ratio" below is the true error over the reported one, and must stay below 1. The ratios are the worst in
@@ -27,6 +29,9 @@ tests/analyses/shared/error_model/test_transient_errors.py, which compares with 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
+
+import numpy as np
 
 from evmarkov.language.evaluation import Array
 from evmarkov.runtime.floats import EPSILON
@@ -116,7 +121,8 @@ def squaring_misplaced(time: float) -> float:
     return 0.0
 
 
-# Krylov steps
+# Krylov steps. The constants are choices that are measured together. Evidence: a ratio of 0.23 with solves by
+# elimination, and of 0.48 with iterative ones. The chains there are small, so it says little about strides.
 
 # For combining the basis vectors into a distribution.
 KRYLOV_ROUNDING = 16 * EPSILON
@@ -126,6 +132,13 @@ _ELIMINATION_ROUNDINGS = 8
 
 # The error of a solve enters the Hessenberg matrix too, and so the weights of all basis vectors.
 _SOLVE_SAFETY = 10
+
+# The weights of the basis vectors come from a Schur form, an inverse and an exponential, all of which subtract. So a
+# weight has an error relative to the length of x, however small it is itself. Most of that shows in the change of the
+# weights, and the first constant is for the rest. A space that cannot grow has no change, and gets the second too.
+# Without them the ratio is 1e12, for a probability of 1e-13.
+_WEIGHT_ROUNDINGS = 16
+_EXHAUSTED_ROUNDINGS = 128
 
 
 def elimination_error(rhs_norm: float) -> float:
@@ -145,6 +158,19 @@ def iteration_error(residual_norm: float, memory: float) -> float:
 def misplaced_by_solves(solve_error: float) -> float:
     """What the solves misplace, given the sum of their errors, each times the weight of its basis vector."""
     return _SOLVE_SAFETY * solve_error
+
+
+def weight_rounding(start_length: float, basis: Sequence[Array]) -> Array:
+    """What the roundings of the weights do to each entry, taken as independent. `start_length` is the 2-norm of x."""
+    squares = np.zeros(len(basis[0]))
+    for vector in basis:
+        squares += vector * vector
+    return _WEIGHT_ROUNDINGS * EPSILON * start_length * np.sqrt(squares)
+
+
+def misplaced_when_exhausted(start_length: float, basis_sums: Sequence[float]) -> float:
+    """What rounding misplaces in a space that cannot grow, given the 1-norm of each basis vector."""
+    return _EXHAUSTED_ROUNDINGS * EPSILON * start_length * sum(basis_sums)
 
 
 def correction_with_elimination(change: Array, solve_error: float, envelope: Array) -> Array:
