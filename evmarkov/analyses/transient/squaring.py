@@ -78,20 +78,21 @@ class Squaring:
         # At each digit, `power` is M^n and `mean_power` is B(n), for n = 2^digit.
         power, mean_power = self._one_unit(step)
         digits = max(whole_units).bit_length()
+        negligible = error_model.negligible_entry(problem.chain.size, rate * max(times))
         for digit in range(digits):
             rows = [row for row, units in enumerate(whole_units) if (units >> digit) & 1]
             if problem.averaged:
                 shares = np.array([float(2**digit / lengths[row]) for row in rows])
                 average[rows] += shares[:, None] * (x[rows] @ mean_power)
-                mean_power = _normalised(mean_power + power @ mean_power)
+                mean_power = _normalised(mean_power + power @ mean_power, negligible)
             x[rows] = x[rows] @ power
-            power = _normalised(power @ power)
+            power = _normalised(power @ power, negligible)
             report("squaring", digit / digits)
 
         if problem.averaged:
             positive = np.array(times) > 0  # the average over no time is x(0)
             x = np.where(positive[:, None], average, x)
-        return _normalised(x)
+        return _normalised(x, negligible)
 
     def _step_matrix(self, rate: float) -> scipy.sparse.csr_array:
         """I + Q / rate."""
@@ -107,10 +108,10 @@ class Squaring:
         return _series(identity, step, [1.0])
 
 
-def _normalised(matrix: Array) -> Array:
-    """The matrix, changed in place so that its rows sum to 1 and its negligible entries are 0."""
+def _normalised(matrix: Array, negligible: float) -> Array:
+    """The matrix, changed in place so that its rows sum to 1 and its entries below `negligible` are 0."""
     matrix /= matrix.sum(axis=1, keepdims=True)
-    matrix[matrix < error_model.NEGLIGIBLE_ENTRY] = 0
+    matrix[matrix < negligible] = 0
     return matrix
 
 

@@ -91,7 +91,7 @@ SERIES_TERMS = 36
 
 # Entries below this are set to 0. The product of two that remain is at least 1e-300, and so never a subnormal number,
 # with which processors are very slow.
-NEGLIGIBLE_ENTRY = 1e-150
+_NEGLIGIBLE_ENTRY = 1e-150
 
 # The second run has this multiple of the uniformization rate. Any factor above 1 will do that is no power of 2, which
 # would repeat the same roundings.
@@ -112,6 +112,15 @@ def squaring_rounding(size: int, mean_steps: float) -> float:
     """
     squarings = math.log2(_LEAST_STEPS + mean_steps)
     return EPSILON * (_SQUARING_ROUNDINGS + math.sqrt(size)) * squarings
+
+
+def negligible_entry(size: int, mean_steps: float) -> float:
+    """The entries that may be set to 0, in a matrix of `size` states that is followed for `mean_steps` steps.
+
+    A row loses less than `size` such entries each time that its matrix is applied, and the squares together stand for
+    at most `mean_steps` applications. Over a very long time the threshold is lowered, to keep that loss below TAIL.
+    """
+    return min(_NEGLIGIBLE_ENTRY, TAIL / (size * max(mean_steps, 1)))
 
 
 def squaring_misplaced(time: float) -> float:

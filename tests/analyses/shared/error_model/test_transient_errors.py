@@ -2,6 +2,7 @@
 
 import decimal
 import functools
+import math
 import random
 from decimal import Decimal
 
@@ -101,3 +102,9 @@ def test_krylov_with_iteration(monkeypatch):
     monkeypatch.setattr(ev.solvers.Auto, "plan", lambda self, chain: ([ev.solvers.BiCGStab()], ""))
     monkeypatch.setattr(krylov, "expect_solves", lambda problem, solves: None)
     assert worst_ratio("_krylov", CHAINS[::4], [1.5, 40], monkeypatch) < 1
+
+
+def test_a_tiny_rate_over_a_very_long_time():
+    """The chain is in state 1 half of the time, so it leaks at half of that rate."""
+    curve = ev.transient(graph("0>1 1, 1>0 1, 1>2 1e-152"), 1e149)
+    assert abs(curve["p2"] + math.expm1(-0.5e-3)) <= curve.error("p2") < 1e-14
