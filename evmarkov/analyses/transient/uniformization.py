@@ -168,8 +168,9 @@ class Uniformization:
         if stopped_early:
             assert self._still_to_move is not None
             misplaced += self._still_to_move
-        if mean_steps > 0 and not self._problem.discrete:
-            misplaced += self._tail
+        if not self._problem.discrete:
+            averaged = self._problem.averaged
+            misplaced += error_model.poisson_misplaced(mean_steps, self._tail, window.last, averaged=averaged)
 
         rounding = error_model.uniformization_rounding(reached)
         likely_state = self._likely_state(int(mean_steps), stopped_early)

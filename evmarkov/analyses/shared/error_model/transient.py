@@ -75,6 +75,20 @@ def uniformization_rounding(steps: int) -> float:
     return EPSILON * (_WEIGHTING_ROUNDINGS + steps)
 
 
+def poisson_misplaced(mean_steps: float, tail: float, last_step: int, *, averaged: bool) -> float:
+    """The weight that is lost by leaving out the Poisson tails, where `last_step` = K is the last count that is kept.
+
+    In an average a count N weighs N / mean_steps, so the counts beyond K weigh P(N >= K), which is P(N = K) more than
+    their probability. The weight of the start is exact, and all later steps together weigh less than `mean_steps`.
+    """
+    if mean_steps == 0:
+        return 0.0
+    if not averaged:
+        return tail
+    last_probability = math.exp(last_step * math.log(mean_steps) - mean_steps - math.lgamma(last_step + 1))
+    return tail + min(last_probability, mean_steps)
+
+
 def distance_after_settling(distance: float, limit_error: float) -> float:
     """The probability that any later step can move, given the 1-norm `distance` to a computed limit.
 

@@ -108,3 +108,17 @@ def test_a_tiny_rate_over_a_very_long_time():
     """The chain is in state 1 half of the time, so it leaks at half of that rate."""
     curve = ev.transient(graph("0>1 1, 1>0 1, 1>2 1e-152"), 1e149)
     assert abs(curve["p2"] + math.expm1(-0.5e-3)) <= curve.error("p2") < 1e-14
+
+
+@pytest.mark.parametrize(("method", "rate"), [("_plain", 1e-30), ("_quick", 1e-10)])
+def test_an_integral_over_far_less_than_a_step(method, rate, monkeypatch):
+    """The integral of 1 - exp(-rate t) up to 1 is rate / 2, to first order."""
+    monkeypatch.setattr(planning.Evolution, "_plan", lambda self, time: [getattr(self, method)])
+    curve = ev.transient(graph(f"0>1 {rate}"), 1, cumulative=True, atol=1e-9)
+    assert abs(curve["p1"] - rate / 2) <= curve.error("p1")
+
+
+def test_integrals_at_the_end_of_the_poisson_tail(monkeypatch):
+    """A counter, whose last states are beyond the steps that are taken."""
+    counter = tuple((i, i + 1, 1.0) for i in range(14))
+    assert worst_ratio("_quick", [counter], [1e-4, 0.02, 0.15], monkeypatch) < 1
