@@ -14,6 +14,7 @@ from __future__ import annotations
 
 import functools
 import math
+import sys
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -33,6 +34,9 @@ from evmarkov.errors import AccuracyError
 from evmarkov.language.evaluation import Array
 from evmarkov.output.estimates import Estimate, missing
 from evmarkov.solvers.problem import Solver
+
+# The second moment is at least the square of the mean, which beyond this is no float.
+_LARGEST_MEAN = math.sqrt(sys.float_info.max)
 
 
 class DistributionPoint(NamedTuple):
@@ -154,6 +158,11 @@ class Absorption:
         value = float(self._start @ times)
         error = error_model.mean_time_error(value, times.max(initial=0), times_error, self._start_error)
         mean = Estimate(value, error)
+        if mean.value > _LARGEST_MEAN:
+            raise AccuracyError(
+                f"The mean time is {mean.value:.3g}, so its square is too large for floating point. "
+                "Use a longer unit of time, or a nearer target."
+            )
 
         half_moment = self._mean_integral(times)
         second_moment = 2 * half_moment.value

@@ -75,3 +75,8 @@ def test_both_storages_and_a_large_cyclic_chain():
     assert_allclose([found[0].mean, found[0].cdf(9)], [found[1].mean, found[1].cdf(9)], rtol=1e-9, atol=0)
     times = np.linspace(0, 400, 4001)
     assert_allclose(found[0].mean, np.trapezoid(1 - found[0].cdf(times), times), rtol=1e-7, atol=0)
+
+
+def test_a_mean_whose_square_overflows():
+    with pytest.raises(ev.AccuracyError, match=r"The mean time is 1e\+160, so its square is too large"):
+        ev.passage(graph("0>1 1e-160"), until="s == 1")
