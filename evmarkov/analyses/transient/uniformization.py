@@ -27,7 +27,7 @@ from evmarkov.runtime.resources import report
 # costs more than the steps that it can save.
 _LONG_RUN = 1500
 
-# No run looks for the limit before this step, since few chains have settled by then.
+# The first step at which a long run looks for the limit. It is a choice: a chain that settles sooner wastes steps.
 _FIRST_LOOK = _LONG_RUN // 4
 
 # The steps between two looks. A look costs about as much as a step.
