@@ -12,7 +12,7 @@ from typing import Any
 from evmarkov.errors import ModelError
 from evmarkov.language.arithmetic import Arithmetic
 from evmarkov.language.expressions import Expression, apply, as_expression, make, node
-from evmarkov.language.symbols import Symbol, unwrapped
+from evmarkov.language.tracing.symbols import Symbol, unwrapped
 
 
 def _lifted(build: Callable[..., Expression], operands: Sequence[Any]) -> Any:

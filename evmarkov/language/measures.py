@@ -9,8 +9,8 @@ import attrs
 from evmarkov.errors import ModelError
 from evmarkov.language.events import Event
 from evmarkov.language.expressions import STATISTICS, Expression, as_expression, node, substitute, walk
-from evmarkov.language.freezing import Frozen
-from evmarkov.language.tracing import Scope
+from evmarkov.language.tracing.freezing import Frozen
+from evmarkov.language.tracing.scope import Scope
 
 
 @attrs.frozen(eq=False)

@@ -24,7 +24,7 @@ from evmarkov.language.expressions import (
     plain_number,
     walk,
 )
-from evmarkov.language.tracing import ORDER, Scope
+from evmarkov.language.tracing.scope import ORDER, Scope
 from evmarkov.output.html import as_html
 from evmarkov.output.records import Definition, EventRow, VariableRow
 from evmarkov.runtime.user_code import caller

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from evmarkov.errors import ModelError
-from evmarkov.language.reach import Reach, is_users_module
+from evmarkov.language.tracing.dependencies import Reach, is_users_module
 from evmarkov.runtime.user_code import is_cache
 
 DRAWS = (

@@ -13,7 +13,7 @@ import numpy as np
 from evmarkov.errors import ModelError, unknown_name
 from evmarkov.language.evaluation import Array, evaluate, explain_undefined, undefined
 from evmarkov.language.expressions import Parameter, Variable, as_expression
-from evmarkov.language.freezing import Frozen, changed_since
+from evmarkov.language.tracing.freezing import Frozen, changed_since
 from evmarkov.runtime.user_code import origin, place
 
 _OTHER_MACHINE = 1e-12  # relative; a worker's libraries may round otherwise than the caller's

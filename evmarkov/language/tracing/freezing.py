@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from evmarkov.errors import ModelError
-from evmarkov.language.reach import Reach, global_names
-from evmarkov.language.screening import Habit, habits, stored_names
+from evmarkov.language.tracing.dependencies import Reach, global_names
+from evmarkov.language.tracing.hazards import Habit, habits, stored_names
 from evmarkov.runtime.user_code import is_users
 
 _BLANKS = (0, -1)  # beside None and NaN, what a table of results starts with

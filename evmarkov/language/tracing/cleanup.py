@@ -6,8 +6,8 @@ import operator
 import types
 from typing import Any
 
-from evmarkov.language.reach import Reach
-from evmarkov.language.symbols import Symbol
+from evmarkov.language.tracing.dependencies import Reach
+from evmarkov.language.tracing.symbols import Symbol
 from evmarkov.runtime.user_code import is_cache
 
 

@@ -18,7 +18,6 @@ import attrs
 import numpy as np
 
 from evmarkov.errors import ModelError, unknown_name
-from evmarkov.language.calls import Call, State, recording, was_read
 from evmarkov.language.evaluation import evaluate_all, undefined
 from evmarkov.language.events import Choice, Outcome
 from evmarkov.language.expressions import (
@@ -33,13 +32,14 @@ from evmarkov.language.expressions import (
     substitute,
     walk,
 )
-from evmarkov.language.freezing import Frozen
 from evmarkov.language.functions import select
-from evmarkov.language.leftovers import Leftovers
-from evmarkov.language.reach import Reach
 from evmarkov.language.rounding import beneath_steps
-from evmarkov.language.screening import DRAWS, Habit, WithoutDraws, habits, names_after_dot
-from evmarkov.language.symbols import Findings, Fork, Path, Raised, Symbol, Untraceable, explore, unwrapped
+from evmarkov.language.tracing.calls import Call, State, recording, was_read
+from evmarkov.language.tracing.cleanup import Leftovers
+from evmarkov.language.tracing.dependencies import Reach
+from evmarkov.language.tracing.freezing import Frozen
+from evmarkov.language.tracing.hazards import DRAWS, Habit, WithoutDraws, habits, names_after_dot
+from evmarkov.language.tracing.symbols import Findings, Fork, Path, Raised, Symbol, Untraceable, explore, unwrapped
 
 ORDER = "The order is: name, function, condition, rate."
 

@@ -1,0 +1,1 @@
+"""From a Python function of the state to a formula."""
