@@ -1,4 +1,7 @@
-"""Take the symbols of a trace back out of the dicts and caches in which a function remembers its results."""
+"""Take the symbols of a trace back out of the dicts and caches in which a function remembers its results.
+
+A symbol that stayed there would be handed to the next run, on whose path it means nothing, or to the user.
+"""
 
 from __future__ import annotations
 
@@ -6,72 +9,109 @@ import operator
 import types
 from typing import Any
 
-from evmarkov.language.tracing.dependencies import Reach
+from evmarkov.language.tracing.dependencies import Dependencies, entries_of
+from evmarkov.language.tracing.state import StateFunction
 from evmarkov.language.tracing.symbols import Symbol
 from evmarkov.runtime.user_code import is_cache
 
 
-class Leftovers:
-    """Call `remove` after each run on symbols. What the function stored without a symbol in it stays."""
+class Cleanup:
+    """A snapshot of the places where a function can store something. Call `remove_symbols` after each run.
 
-    def __init__(self, function: Any) -> None:
+    What the function stored without a symbol in it stays.
+    """
+
+    def __init__(self, function: StateFunction) -> None:
         self._function = function
-        self._look()
+        self._take_snapshot()
 
-    def _look(self) -> None:
-        reach = Reach(self._function)
-        values = reach.values.values()
-        self._containers = [(c, _listed(c)) for c in values if isinstance(c, list | dict | set)]
-        self._bindings = [(binding, binding.read()) for binding in reach.bindings]
-        self._caches = [(cache, cache.cache_info().misses) for cache in values if is_cache(cache)]
+    def _take_snapshot(self) -> None:
+        dependencies = Dependencies(self._function)
+        values = dependencies.values.values()
+        containers = [value for value in values if isinstance(value, list | dict | set)]
+        caches = [value for value in values if is_cache(value)]
+        self._containers = [(container, entries_of(container)) for container in containers]
+        self._bindings = [(binding, binding.read()) for binding in dependencies.bindings]
+        self._caches = [(cache, cache.cache_info().misses) for cache in caches]
 
-    def remove(self, *, hashed: bool) -> None:
-        """A symbol can be in a cache only if one was `hashed`."""
+    def remove_symbols(self, *, symbol_hashed: bool) -> None:
+        """Undo whatever stored a symbol. A cache is cleared only if a symbol was hashed, as its keys all are."""
+        changes = [self._restore_containers(), self._restore_bindings()]
+        if symbol_hashed:
+            changes.append(self._clear_caches())
+        if any(changes):
+            self._take_snapshot()  # what was stored may be a new place to store in
+
+    def _restore_containers(self) -> bool:
+        """Returns whether the function changed any."""
         changed = False
         for container, before in self._containers:
-            now = _listed(container)
-            if len(now) != len(before) or not all(map(operator.is_, now, before)):
-                _purge(container, before)
+            after = entries_of(container)
+            if len(after) != len(before) or not all(map(operator.is_, after, before)):
                 changed = True
-        for binding, value in self._bindings:
-            changed |= binding.read() is not value
-            if _holds_symbol(binding.read()) and isinstance(binding.holder, types.CellType):
-                binding.holder.cell_contents = value
-            elif _holds_symbol(binding.read()) and isinstance(binding.holder, dict):
-                binding.holder[binding.name] = value
-        for cache, misses in self._caches:
-            if hashed and cache.cache_info().misses != misses:
+                _restore(container, before)
+        return changed
+
+    def _restore_bindings(self) -> bool:
+        """Returns whether the function assigned to any."""
+        changed = False
+        for binding, before in self._bindings:
+            after = binding.read()
+            if after is not before:
+                changed = True
+            if not _holds_symbol(after):
+                continue
+            if isinstance(binding.holder, types.CellType):
+                binding.holder.cell_contents = before
+            elif isinstance(binding.holder, dict):
+                binding.holder[binding.name] = before
+        return changed
+
+    def _clear_caches(self) -> bool:
+        """Returns whether the function added to any. There is no way to remove a single entry."""
+        changed = False
+        for cache, misses_before in self._caches:
+            if cache.cache_info().misses != misses_before:
+                changed = True
                 cache.cache_clear()
-                changed = True
-        if changed:
-            self._look()
+        return changed
 
 
-def _listed(container: Any) -> list[Any]:
-    """A dict's keys, and then its values."""
-    return [*container, *container.values()] if isinstance(container, dict) else list(container)
-
-
-def _purge(container: Any, before: list[Any]) -> None:
+def _restore(container: list[Any] | dict[Any, Any] | set[Any], before: list[Any]) -> None:
+    """Take the symbols out of a container whose `entries_of` were `before`."""
     if isinstance(container, dict):
-        old = dict(zip(before, before[len(before) // 2 :]))
-        for key, value in list(container.items()):
-            if _holds_symbol(key) or (_holds_symbol(value) and key not in old):
-                del container[key]
-            elif _holds_symbol(value):
-                container[key] = old[key]
+        size = len(before) // 2
+        keys = before[:size]
+        values = before[size:]
+        _restore_dict(container, dict(zip(keys, values)))
     elif _holds_symbol(container):
         container.clear()
-        (container.extend if isinstance(container, list) else container.update)(before)
+        if isinstance(container, list):
+            container.extend(before)
+        else:
+            container.update(before)
 
 
-def _holds_symbol(value: Any) -> bool:
-    pending, seen = [value], set()
+def _restore_dict(container: dict[Any, Any], before: dict[Any, Any]) -> None:
+    for key, value in list(container.items()):
+        if _holds_symbol(key):
+            del container[key]
+        elif _holds_symbol(value):
+            if key in before:
+                container[key] = before[key]
+            else:
+                del container[key]
+
+
+def _holds_symbol(value: object) -> bool:
+    """Whether it is a symbol, or a container with one at any depth."""
+    pending = [value]
+    seen = set()  # a container may hold itself
     while pending:
         value = pending.pop()
         if isinstance(value, Symbol):
             return True
         if isinstance(value, list | tuple | set | frozenset | dict) and id(value) not in seen:
             seen.add(id(value))
-            pending += _listed(value)
+            pending += entries_of(value)
     return False

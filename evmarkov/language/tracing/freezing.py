@@ -1,25 +1,35 @@
-"""Fix the names that a function closes over, so that a lambda made in a loop means what it looks like."""
+"""Fix what a function reads at the moment that it is declared, so that a lambda made in a loop means what it says."""
 
 from __future__ import annotations
 
 import collections
-import contextlib
-import functools
 import types
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from evmarkov.errors import ModelError
-from evmarkov.language.tracing.dependencies import Reach, global_names
-from evmarkov.language.tracing.hazards import Habit, habits, stored_names
-from evmarkov.runtime.user_code import is_users
+from evmarkov.language.tracing.copying import copy_of
+from evmarkov.language.tracing.dependencies import Binding, Dependencies
+from evmarkov.language.tracing.hazards import Hazard, assigned_names, find_hazards
+from evmarkov.language.tracing.state import State, StateFunction
 
-_BLANKS = (0, -1)  # beside None and NaN, what a table of results starts with
+# Beside None and NaN, what a list or an array for remembered results is commonly filled with at first.
+_BLANKS = (0, -1)
+
+
+class _SavedBinding(NamedTuple):
+    binding: Binding
+    value: object
+
+
+class _SavedContents(NamedTuple):
+    container: object
+    contents: Any  # as `_contents` gives them
 
 
 def changed_since(what: str) -> ModelError:
+    """The error for a function that would read other values than it did when it was declared."""
     return ModelError(
         f"A function of the state reads {what} through an object, a class or a module, and that has changed since the "
         "function was declared. Give each model an object of its own, or use a parameter."
@@ -27,137 +37,143 @@ def changed_since(what: str) -> ModelError:
 
 
 class Frozen:
-    """A function as it is now: a copy with its own closure and globals, and with copies of the containers in them.
+    """A function as it was when declared: a copy with its own closure and globals, and the containers in them.
 
     The user's objects, classes and modules are not copied, since they may be told apart by identity. What the function
-    reads of them is watched instead. Nothing at all is copied if it assigns to a name that other functions may share.
+    reads of them is saved instead, for `require_unchanged` to compare. Nothing at all is copied if the function assigns
+    to a global or nonlocal name, since the copies of two functions would not share that name.
     """
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        reach = Reach(function)
-        known = habits(reach)
-        shares = Habit.REBINDING in known
-        self.function = function if shares else _copied(function, dict(reach.behind_objects))
-        own = stored_names(reach)
-        self._watched = [
-            (binding, binding.read())
-            for binding in reach.bindings
-            if (shares or binding.behind_object) and binding.name not in own
-        ]
-        self._stores = Habit.STORING in known
-        snapshots = ((value, _contents(value)) for value in reach.behind_objects.values())
-        self._contents = [(value, then) for value, then in snapshots if then is not None]
+    def __init__(self, function: StateFunction) -> None:
+        dependencies = Dependencies(function)
+        hazards = find_hazards(dependencies)
+        rebinds = Hazard.REBINDS in hazards
+        self._stores = Hazard.STORES in hazards
 
-    def __call__(self, state: Any) -> Any:
+        self.function = function
+        if not rebinds:
+            self.function = copy_of(function, copies=dict(dependencies.shared))
+
+        assigned = assigned_names(dependencies)
+        self._bindings: list[_SavedBinding] = []
+        for binding in dependencies.bindings:
+            is_shared = rebinds or binding.shared
+            if is_shared and binding.name not in assigned:
+                self._bindings.append(_SavedBinding(binding, binding.read()))
+
+        self._containers: list[_SavedContents] = []
+        for value in dependencies.shared.values():
+            contents = _contents(value)
+            if contents is not None:
+                self._containers.append(_SavedContents(value, contents))
+
+    def __call__(self, state: State) -> Any:
         return self.function(state)
 
-    def probe(self, state: Any) -> int:
-        """Run the function, and stop watching the containers in which it overwrites something itself."""
+    def exempt_own_writes(self, state: State) -> int:
+        """Run the function, and stop checking the containers in which it overwrites something itself.
+
+        Returns 0, so that it can be run over some states like any function of the state.
+        """
         if self._stores:
             try:
                 self.function(state)
             finally:
-                self._contents = [(value, then) for value, then in self._contents if self._keeps(value, then)]
+                self._containers = list(filter(self._is_intact, self._containers))
         return 0
 
-    def _keeps(self, value: Any, then: Any) -> bool:
-        """Whether a container holds what it did. A function that stores may add to it, or fill its blanks."""
-        now = _contents(value)
-        if not self._stores or isinstance(now, set):
-            return _same_contents(now, then) or (self._stores and now >= then)
-        if isinstance(now, np.ndarray):
-            return now.shape == then.shape and bool(np.all((now == then) | (then != then) | np.isin(then, _BLANKS)))
-        now, then = (entries if isinstance(entries, dict) else dict(enumerate(entries)) for entries in (now, then))
-        return all(key in now and (_same(now[key], old) or _is_blank(old)) for key, old in then.items())
-
     def require_unchanged(self) -> None:
-        changed = [f"`{binding.name}`" for binding, value in self._watched if not _same(binding.read(), value)]
-        changed += [f"a {type(now).__name__}" for now, then in self._contents if not self._keeps(now, then)]
-        if changed:
-            raise changed_since(changed[0])
+        """Raise `ModelError` if something that the function reads, and that was not copied, has changed."""
+        for binding, value in self._bindings:
+            if not _same(binding.read(), value):
+                raise changed_since(f"`{binding.name}`")
+        for saved in self._containers:
+            if not self._is_intact(saved):
+                raise changed_since(f"a {type(saved.container).__name__}")
+
+    def _is_intact(self, saved: _SavedContents) -> bool:
+        contents = _contents(saved.container)
+        if self._stores:
+            return _only_filled_in(contents, saved.contents)
+        return _same_contents(contents, saved.contents)
 
     def __getstate__(self) -> dict[str, Any]:
+        """Another process gets copies of the user's objects, which cannot change. So this check is the last."""
         self.require_unchanged()
-        return {"function": self.function, "_watched": [], "_contents": [], "_stores": False}
+        return {"function": self.function, "_bindings": [], "_containers": [], "_stores": False}
 
 
 def _contents(value: Any) -> Any:
-    """A shallow copy of what a container or a pandas table holds, or None for anything else."""
-    if isinstance(value, dict | set):
-        return dict(value) if isinstance(value, dict) else set(value)
+    """A shallow copy of what a container holds, as a dict, a set, a list or an array. None for anything else."""
+    if isinstance(value, dict):
+        return dict(value)
+    if isinstance(value, set):
+        return set(value)
     if isinstance(value, list | collections.deque):
         return list(value)
-    if hasattr(type(value), "to_numpy"):
+    if hasattr(type(value), "to_numpy"):  # a series or a data frame of pandas
         return value.to_numpy().tolist()
-    return np.array(value) if isinstance(value, np.ndarray) else None
+    if isinstance(value, np.ndarray):
+        return np.array(value)
+    return None
 
 
-def _is_blank(entry: Any) -> bool:
-    return entry is None or (isinstance(entry, int | float) and (entry != entry or entry in _BLANKS))
+def _only_filled_in(current: Any, saved: Any) -> bool:
+    """Whether contents differ by no more than new entries and filled blanks, as when a function remembers results."""
+    if isinstance(current, set):
+        return current >= saved
+    if isinstance(current, np.ndarray):
+        if current.shape != saved.shape:
+            return False
+        was_nan = saved != saved  # `np.isnan` does not take arrays of objects or strings
+        was_blank = was_nan | np.isin(saved, _BLANKS)
+        return bool(np.all((current == saved) | was_blank))
+
+    if isinstance(current, list):
+        current = dict(enumerate(current))
+        saved = dict(enumerate(saved))
+    for key, entry in saved.items():
+        if key not in current:
+            return False
+        if not _same(current[key], entry) and not _is_blank(entry):
+            return False
+    return True
 
 
-def _same(a: Any, b: Any) -> bool:
-    if a is b:
+def _is_blank(entry: object) -> bool:
+    if isinstance(entry, int | float):
+        return _is_nan(entry) or entry in _BLANKS
+    return entry is None
+
+
+def _is_nan(value: object) -> bool:
+    return bool(value != value)
+
+
+def _same(current: Any, saved: Any) -> bool:
+    """Whether a function could not tell two values apart. An object is the same only as itself."""
+    if current is saved:
         return True
-    if isinstance(a, int | float | str | np.generic):
-        return type(a) is type(b) and bool(a == b or (a != a and b != b))
-    if isinstance(a, types.FunctionType) and isinstance(b, types.FunctionType):  # a notebook's cell, run again
-        return a.__code__ == b.__code__ and not a.__closure__ and not a.__defaults__
-    return type(a) is type(b) and isinstance(a, list | tuple | dict | set | np.ndarray) and _same_contents(a, b)
+    if type(current) is not type(saved):
+        return False
+    if isinstance(current, int | float | str | np.generic):
+        return bool(current == saved) or (_is_nan(current) and _is_nan(saved))
+    if isinstance(current, types.FunctionType):
+        # A notebook's cell that is run again makes a new function of the same code.
+        holds_values = current.__closure__ or current.__defaults__
+        return current.__code__ == saved.__code__ and not holds_values
+    if isinstance(current, list | tuple | dict | set | np.ndarray):
+        return _same_contents(current, saved)
+    return False
 
 
-def _same_contents(now: Any, then: Any) -> bool:
-    if isinstance(now, np.ndarray):
-        return now.shape == then.shape and now.tobytes() == then.tobytes()
-    if isinstance(now, set):
-        return now == then
-    if isinstance(now, dict):
-        return now.keys() == then.keys() and all(_same(now[key], then[key]) for key in then)
-    return len(now) == len(then) and all(map(_same, now, then))
-
-
-def _copied(value: Any, done: dict[int, Any]) -> Any:
-    """`done` has the copy of each thing by its identity, so that what was one thing stays one."""
-    if id(value) in done:
-        return done[id(value)]
-    if type(value) is list:
-        entries = done[id(value)] = list[Any]()
-        entries += (_copied(entry, done) for entry in value)
-    elif type(value) is dict:
-        table = done[id(value)] = dict[Any, Any]()
-        table.update((_copied(key, done), _copied(entry, done)) for key, entry in value.items())
-    elif type(value) in (tuple, set):
-        done[id(value)] = type(value)(_copied(entry, done) for entry in value)
-    elif type(value) is np.ndarray:
-        done[id(value)] = _array(value, done)
-    elif isinstance(value, functools.partial):
-        keywords = {name: _copied(entry, done) for name, entry in value.keywords.items()}
-        arguments = [_copied(entry, done) for entry in value.args]
-        done[id(value)] = functools.partial(_copied(value.func, done), *arguments, **keywords)
-    elif isinstance(value, types.FunctionType) and is_users(value.__code__.co_filename):
-        return _function(value, done)
-    return done.get(id(value), value)
-
-
-def _array(original: np.ndarray, done: dict[int, Any]) -> np.ndarray:
-    """A view stays a view, of the copy of its base."""
-    base = original.base
-    if type(base) is not np.ndarray or not base.flags.c_contiguous or base.dtype.hasobject:
-        return original.copy(order="K")
-    offset = original.ctypes.data - base.ctypes.data
-    return np.ndarray(original.shape, original.dtype, _copied(base, done), offset, original.strides)
-
-
-def _function(original: types.FunctionType, done: dict[int, Any]) -> types.FunctionType:
-    cells = tuple(types.CellType() for _ in original.__closure__ or ())
-    namespace = dict(original.__globals__)
-    function = done[id(original)] = types.FunctionType(original.__code__, namespace, original.__name__, None, cells)
-    function.__defaults__ = _copied(original.__defaults__, done)
-    function.__kwdefaults__ = _copied(original.__kwdefaults__, done)
-    vars(function).update(vars(original))
-    for cell, source in zip(cells, original.__closure__ or ()):
-        with contextlib.suppress(ValueError):  # a name that is not bound yet
-            cell.cell_contents = _copied(source.cell_contents, done)
-    for name in namespace.keys() & global_names(original.__code__):
-        namespace[name] = _copied(namespace[name], done)
-    return function
+def _same_contents(current: Any, saved: Any) -> bool:
+    if isinstance(current, np.ndarray):
+        return current.shape == saved.shape and current.tobytes() == saved.tobytes()
+    if isinstance(current, set):
+        return current == saved
+    if isinstance(current, dict):
+        if current.keys() != saved.keys():
+            return False
+        return all(_same(current[key], saved[key]) for key in saved)
+    return len(current) == len(saved) and all(map(_same, current, saved))
