@@ -294,6 +294,22 @@ def test_settings_of_any_kind_are_watched(settings, read, change):
         ev.solve(model)
 
 
+def test_a_duration_of_pandas_may_be_read():
+    duration = pandas.Timedelta(seconds=3)
+    model = served_at(lambda s: float(s.one) * duration.total_seconds())
+    assert_allclose(ev.solve(model)["mean_n"], birth_death_mean([1 / 3] * 5), rtol=1e-13, atol=0)
+
+
+@pytest.mark.parametrize("times", [pandas.to_timedelta([1, 2], unit="s"), pandas.date_range("2020-01-01", periods=2)])
+def test_a_table_with_times_counts_as_changed_only_if_it_is(times):
+    table = pandas.DataFrame({"time": times, "speed": [3.0, 5.0]})
+    model = served_at(lambda s: float(s.one) * table.at[0, "speed"])
+    assert_allclose(ev.solve(model)["mean_n"], birth_death_mean([1 / 3] * 5), rtol=1e-13, atol=0)
+    table.at[0, "time"] = times[1]
+    with pytest.raises(ev.ModelError, match="has changed"):
+        ev.solve(model)
+
+
 def test_what_a_function_writes_itself_is_no_change():
     state = types.SimpleNamespace(calls={"all": 5}, known=[None] * 6, scratch=np.ones(1))
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import collections
+import datetime
 import types
 from typing import Any, NamedTuple
 
@@ -16,6 +17,9 @@ from evmarkov.language.tracing.state import State, StateFunction
 
 # Beside None and NaN, what a list or an array for remembered results is commonly filled with at first.
 _BLANKS = (0, -1)
+
+# Equal values of these types count as the same. An array or a data frame makes new ones each time that it is read.
+_COMPARED_BY_VALUE = (int, float, str, np.generic, datetime.date, datetime.timedelta)
 
 
 class _SavedBinding(NamedTuple):
@@ -111,8 +115,10 @@ def _contents(value: Any) -> Any:
         return set(value)
     if isinstance(value, list | collections.deque):
         return list(value)
-    if hasattr(type(value), "to_numpy"):  # a series or a data frame of pandas
-        return value.to_numpy().tolist()
+    if hasattr(type(value), "to_numpy"):  # pandas
+        entries = value.to_numpy().tolist()
+        if isinstance(entries, list):  # a single time or duration has that method too, and cannot change
+            return entries
     if isinstance(value, np.ndarray):
         return np.array(value)
     return None
@@ -156,7 +162,7 @@ def _same(current: Any, saved: Any) -> bool:
         return True
     if type(current) is not type(saved):
         return False
-    if isinstance(current, int | float | str | np.generic):
+    if isinstance(current, _COMPARED_BY_VALUE):
         return bool(current == saved) or (_is_nan(current) and _is_nan(saved))
     if isinstance(current, types.FunctionType):
         # A notebook's cell that is run again makes a new function of the same code.
