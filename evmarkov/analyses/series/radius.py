@@ -1,8 +1,14 @@
-"""The radius of convergence, after Theorem 1 of De Cuypere, De Turck and Fiems."""
+"""The radius of convergence for Q = Q0 + t Q1, and a lower bound on it.
+
+Each term is the one before times Q1 D0, where the deviation matrix D0 stands for the solve with Q0. So the series is
+geometric in that matrix. See Theorem 1 of De Cuypere, De Turck and Fiems, "A Maclaurin-series expansion approach to
+multiple paired queues".
+"""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import attrs
 import numpy as np
@@ -15,53 +21,96 @@ from evmarkov.language.expressions import Parameter
 from evmarkov.solvers.auto import Auto
 from evmarkov.solvers.registry import run_solver
 
-_DENSE = 60
+# Two computations of the radius must agree to this, since it is printed with seven digits.
 _AGREEMENT = 1e-7
 
+# The settings of ARPACK, which are choices. The largest eigenvalues are often complex pairs of nearly one size, so
+# several are asked for. More Arnoldi vectors take fewer restarts but more memory. The tolerance lies well below
+# `_AGREEMENT`, since Q1 D0 is far from normal, so that an eigenvalue is less accurate than its residual.
+_EIGENVALUES = 4
+_ARNOLDI_VECTORS = 40
+_ARNOLDI_TOLERANCE = 1e-11
+_MOST_RESTARTS = 200
 
-def spectral_radius(centre: Centre, parameter: Parameter) -> float:
-    """1 / the spectral radius of Q1 D0, the map from one term to the next. No matrix of it is formed."""
-    from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
+# Up to this many states the whole matrix is formed. That takes a solve for each state, which is little more than
+# ARPACK takes to fill its vectors once, and ARPACK needs more states than it has vectors.
+_DENSE_STATES = 60
 
-    size = centre.chain.size
-    q1 = centre.chain.operator_of(affine_rates(centre.chain, parameter.name)[1])
 
-    def step(x: Array) -> Array:
-        return centre.solve(q1.multiply(np.ascontiguousarray(x.ravel())))[0]
+def radius_from_spectrum(centre: Centre, parameter: Parameter) -> float:
+    """1 / the spectral radius of Q1 D0. Raises `AccuracyError` if rounding leaves that in doubt."""
+    from scipy.sparse.linalg import ArpackError
 
-    def largest(seed: int) -> float:
-        random = np.random.default_rng(seed)
-        if size <= _DENSE:
-            basis = np.linalg.qr(random.standard_normal((size, size)))[0]
-            return float(abs(np.linalg.eigvals(np.array([step(row) for row in basis]) @ basis.T)).max())
-        start = step(random.standard_normal(size))
-        if not start.any():
-            return 0.0
-        operator = LinearOperator((size, size), step, dtype=float)
-        return float(abs(eigs(operator, 4, v0=start, ncv=40, tol=1e-11, maxiter=200, return_eigenvectors=False)).max())
+    chain = centre.chain
+    _, slopes = affine_rates(chain, parameter.name)
+    q1 = chain.operator_of(slopes)
 
+    def next_term(term: Array) -> Array:
+        rhs = q1.multiply(np.ascontiguousarray(term.ravel()))
+        return centre.solve(rhs).vector
+
+    # An eigenvalue that rounding moves comes out differently from each random start.
     try:
-        first, second = largest(1), largest(2)  # an eigenvalue that rounding moves comes out differently each time
+        first = _spectral_radius(next_term, chain.size, seed=1)
+        second = _spectral_radius(next_term, chain.size, seed=2)
     except ArpackError:
-        first, second = 0.0, 1.0
+        raise _too_sensitive() from None
     if abs(first - second) > _AGREEMENT * first:
-        raise AccuracyError(
-            "The radius cannot be computed, since the eigenvalues of Q1 D0 are too sensitive to rounding. "
-            "Leave it out to get the estimate from the coefficients."
+        raise _too_sensitive()
+
+    if first == 0:
+        return math.inf
+    return 1 / first
+
+
+def _spectral_radius(linear_map: Callable[[Array], Array], size: int, *, seed: int) -> float:
+    """The largest absolute eigenvalue of a map on vectors of this size. The seed changes only the rounding."""
+    from scipy.sparse.linalg import LinearOperator, eigs
+
+    random = np.random.default_rng(seed)
+    if size <= _DENSE_STATES:
+        basis, _ = np.linalg.qr(random.standard_normal((size, size)))
+        images = np.array([linear_map(row) for row in basis])
+        eigenvalues = np.linalg.eigvals(images @ basis.T)
+    else:
+        start = linear_map(random.standard_normal(size))
+        if not start.any():  # the map is 0, and ARPACK cannot start from a vector of zeros
+            return 0.0
+        eigenvalues = eigs(
+            LinearOperator((size, size), linear_map, dtype=float),
+            _EIGENVALUES,
+            v0=start,
+            ncv=_ARNOLDI_VECTORS,
+            tol=_ARNOLDI_TOLERANCE,
+            maxiter=_MOST_RESTARTS,
+            return_eigenvectors=False,
         )
-    return 1 / first if first else math.inf
+    return float(abs(eigenvalues).max())
 
 
-def lower_bound(centre: Centre, parameter: Parameter) -> float:
+def _too_sensitive() -> AccuracyError:
+    return AccuracyError(
+        "The radius cannot be computed, since the eigenvalues of Q1 D0 are too sensitive to rounding. "
+        "Leave it out to get the estimate from the coefficients."
+    )
+
+
+def radius_lower_bound(centre: Centre, parameter: Parameter) -> float:
     """1 / (the largest absolute row sum of Q1 * the longest mean time to the absorbing state, or to a likely one)."""
     chain = centre.chain
-    slopes = affine_rates(chain, parameter.name)[1]
-    norm = 2 * chain.operator_of([abs(slope) for slope in slopes]).exit_rates().max()
-    if not norm:
+    _, slopes = affine_rates(chain, parameter.name)
+    # A row holds its rates once beside the diagonal, and once more in their sum on it.
+    q1_norm = 2 * chain.operator_of([abs(slope) for slope in slopes]).exit_rates().max()
+    if q1_norm == 0:
         return math.inf
+
+    # The times obey Q0 times = -1 in all states but the likely one, whose entry makes the equations consistent.
     rhs = np.ones(chain.size)
-    rhs[centre.likely] -= 1 / centre.limit[centre.likely]
+    rhs[centre.likely] -= 1 / centre.stationary[centre.likely]
     problem = attrs.evolve(centre.problem, rhs=rhs, side="right")
     times, _ = run_solver(Auto(), problem)
-    slack = abs(np.delete(problem.residual(times), centre.likely)).max()
-    return float(max(1 - slack, 0) / (norm * (times.max() - times[centre.likely])))
+    longest_time = times.max() - times[centre.likely]
+
+    # With residuals of at most r, the true times are at most the computed ones over 1 - r.
+    largest_residual = abs(np.delete(problem.residual(times), centre.likely)).max()
+    return float(max(1 - largest_residual, 0) / (q1_norm * longest_time))

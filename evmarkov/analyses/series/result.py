@@ -1,8 +1,7 @@
-"""What `series` returns: the coefficients of each measure, and their sums at other values of the parameter."""
+"""What `series` returns: the coefficients of each measure, which can be summed at other values of the parameter."""
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -11,47 +10,45 @@ import attrs
 import numpy as np
 from numpy.polynomial.polynomial import polyval
 
-from evmarkov.analyses.series.stability import drifts_to_corner
-from evmarkov.analyses.series.summation import Summation
+from evmarkov.analyses.series.evaluation import evaluate_series, formula_in_partial_sums
+from evmarkov.analyses.series.expansion import Expansion
 from evmarkov.analyses.shared.arguments import as_points, whole_number
-from evmarkov.analyses.shared.observables import Observables
 from evmarkov.analyses.shared.results import Curve, Result
 from evmarkov.analyses.shared.taylor.coefficients import Coefficients
-from evmarkov.analyses.shared.taylor.perturbation import Centre
-from evmarkov.analyses.shared.taylor.recursion import taylor
-from evmarkov.analyses.shared.taylor.terms import Terms
 from evmarkov.analyses.shared.tolerance import Tolerance
 from evmarkov.analyses.sweep.analysis import sweep
-from evmarkov.analyses.sweep.line import Line
-from evmarkov.compiler.chain import CompiledChain
-from evmarkov.compiler.driver import with_parameters
-from evmarkov.compiler.kernels.cache import SMALL
-from evmarkov.errors import ModelError, UsageError, unknown_name
-from evmarkov.language.evaluation import Array, evaluate
-from evmarkov.language.expressions import Parameter, is_list, substitute
-from evmarkov.output.estimates import Estimate, Point, missing
+from evmarkov.errors import UsageError, unknown_name
+from evmarkov.language.evaluation import Array
+from evmarkov.language.expressions import is_list
+from evmarkov.output.estimates import Point
 from evmarkov.output.files import NamedArrays
 from evmarkov.output.pictures import PartialSums, Picture
 from evmarkov.output.records import Document, PowerSeries
 from evmarkov.runtime.stopwatch import Stopwatch
-from evmarkov.solvers.auto import Auto
 
 METHODS = ("auto", "polynomial", "pade")
 
-
-_CHECKED = SMALL  # in a chain of up to this many states, a solve costs too little not to check each value by one
-
-
-_CHECK_MARGIN = 10  # a solve that checks a value uses up a tenth of its tolerance
+# Choices for the picture. It has enough points for smooth curves, and reaches far enough beyond the radius to show the
+# partial sums leave the true curve. That curve is solved more finely than can be seen.
+_PLOT_POINTS = 121
+_PLOT_RADII = 1.6
+_PLOT_RTOL = 1e-5
+_PLOT_ATOL = 1e-8
 
 
 @attrs.frozen(eq=False, kw_only=True, repr=False)
 class Series(Result):
-    """The measures as power series in `parameter - center`. Call it with values of the parameter to evaluate it."""
+    """The measures as power series in `parameter - center`. Call it with values of the parameter to evaluate it.
+
+    `series[name]` holds the coefficients of a measure, and `series.error(name)` their errors.
+    """
 
     parameter: str
+    """The name of the parameter."""
     center: float
+    """The value of the parameter around which the measures were expanded."""
     order: int
+    """The highest power."""
     radius: float
     """The radius of convergence."""
     radius_method: str
@@ -59,64 +56,142 @@ class Series(Result):
     radius_bound: float | None
     """A lower bound on the radius, where that was asked for."""
     triangular: bool
-    """Whether the generator at the centre is triangular, so that a term costs one sweep."""
+    """Whether the generator at the centre is triangular, so that a term costs one pass over the states."""
     reasons: Mapping[str, str]
     """For each measure that has no power series here, why."""
-    _series: Mapping[str, Coefficients]
-    _terms: Terms
-    _observables: Observables
-    _chain: CompiledChain
-    _symmetry: bool
+    _coefficients: Mapping[str, Coefficients]
+    _expansion: Expansion
 
     def keys(self) -> list[str]:
-        """The names of the measures."""
-        return list(self._observables.measures)
+        """The names of the measures, with those that have no power series.
+
+        Example:
+            >>> import evmarkov as ev
+            >>> m = ev.Model("machine")
+            >>> down = m.variable("down", 0, 1)
+            >>> _ = m.event("fail", {down: 1}, down == 0, m.parameter("lam", 1))
+            >>> _ = m.event("repair", {down: 0}, down == 1, 2)
+            >>> _ = m.measure("downtime", down)
+            >>> _ = m.measure("uptime", 1 - down)
+            >>> ev.series(m, "lam").keys()
+            ['downtime', 'uptime']
+        """
+        return list(self._expansion.observables.measures)
 
     def coefficients(self, name: str, /) -> Array:
-        """The coefficients of a measure, from the constant term up. Raises for a measure that has none."""
+        """The coefficients of a measure. `error(name)` gives their errors.
+
+        Args:
+            name: The name of the measure.
+
+        Returns:
+            A new array, whose entry n belongs to `(parameter - center) ** n`.
+
+        Raises:
+            UsageError: If there is no such measure, or it has no power series at this centre.
+
+        Example:
+            The downtime is lam / (2 + lam), which at lam = 2 has the value 1/2 and the slope 1/8.
+
+            >>> import evmarkov as ev
+            >>> m = ev.Model("machine")
+            >>> down = m.variable("down", 0, 1)
+            >>> _ = m.event("fail", {down: 1}, down == 0, m.parameter("lam", 1))
+            >>> _ = m.event("repair", {down: 0}, down == 1, 2)
+            >>> _ = m.measure("downtime", down)
+            >>> ev.series(m, "lam", center=2, order=2).coefficients("downtime").round(6).tolist()
+            [0.5, 0.125, -0.03125]
+        """
         return self._field(name, "value")
 
     def partial_sum(self, name: str, values: Any, /, *, order: int | None = None) -> Any:
-        """The plain polynomial, cut after `order`. It has no error figure, and beyond the radius it is nonsense.
+        """The plain polynomial of a measure. It has no error figure, and beyond the radius it is nonsense.
 
         For a measure with no series of its own, it is the measure's formula in the polynomials of its means.
+
+        Args:
+            name: The name of the measure.
+            values: A value of the parameter, or an array of them.
+            order: The highest power to include. By default it is that of the series.
+
+        Returns:
+            A number, or an array in the shape of `values`.
+
+        Raises:
+            UsageError: If there is no such measure, or `order` is not a whole number up to that of the series.
+
+        Example:
+            The downtime is lam / (2 + lam) = lam / 2 - lam**2 / 4 + ...
+
+            >>> import evmarkov as ev
+            >>> m = ev.Model("machine")
+            >>> down = m.variable("down", 0, 1)
+            >>> _ = m.event("fail", {down: 1}, down == 0, m.parameter("lam", 1))
+            >>> _ = m.event("repair", {down: 0}, down == 1, 2)
+            >>> _ = m.measure("downtime", down)
+            >>> ev.series(m, "lam").partial_sum("downtime", [0.2, 1], order=2).round(6).tolist()
+            [0.09, 0.25]
         """
-        order = self.order if order is None else whole_number(order, "order", 0)
+        if order is None:
+            order = self.order
+        order = whole_number(order, "order", 0)
         if order > self.order:
             raise UsageError(f"This series has terms up to order {self.order}, not {order}. Expand it further.")
-        at, observables = np.asarray(values, float), self._observables
-        with np.errstate(all="ignore"):
-            if name not in self.reasons:
-                return polyval(at - self.center, self.coefficients(name)[: order + 1])
-            means = dict(zip(observables.leaves, polyval(at - self.center, self._terms.means[: order + 1])))
-        known = self._chain.table.at({**self._terms.values, self._chain.table.parameter(self.parameter): at}) | means
-        return evaluate(substitute(observables.measures[name], observables.statistics), known)[()]
+
+        values = np.asarray(values, float)
+        if name in self.reasons:
+            return formula_in_partial_sums(self._expansion, name, values, order)
+        with np.errstate(all="ignore"):  # far beyond the radius a polynomial overflows
+            return polyval(values - self.center, self.coefficients(name)[: order + 1])
 
     def __call__(self, values: Any, /, *, rtol: float = 1e-6, atol: float = 1e-12, method: str = "auto") -> Curve:
-        """The measures at one value of the parameter, or at a list of them. One that misses the tolerance is NaN.
+        """The measures at other values of the parameter, with their errors.
 
-        `method` is "polynomial", "pade", or "auto" for whichever of the two has the smaller error. Each value is
-        checked by a solve, unless the chain is a large box that is proven to drift to its absorbing corner there.
+        Each value is checked by a solve, unless the chain is a large box that is proven to drift to its absorbing
+        corner there.
+
+        Args:
+            values: A value of the parameter, or a list of them.
+            rtol: The error allowed, relative to each measure.
+            atol: The absolute error allowed on top of that.
+            method: "polynomial" sums the terms, which works within the radius. "pade" takes Padé approximants, which
+                may reach far beyond it. "auto" takes whichever of the two has the smaller error.
+
+        Returns:
+            A `Curve`, with an axis if `values` is a list. A measure that misses the tolerance at a point is NaN there,
+            with the status "failed" and a reason.
+
+        Raises:
+            UsageError: If a value is not a finite number, a tolerance is not valid, or the method is unknown.
+            LimitError: If there are too many values.
+
+        Example:
+            The downtime is lam / (2 + lam). Its series has the radius 2, so lam = 6 takes Padé approximants.
+
+            >>> import evmarkov as ev
+            >>> m = ev.Model("machine")
+            >>> down = m.variable("down", 0, 1)
+            >>> _ = m.event("fail", {down: 1}, down == 0, m.parameter("lam", 1))
+            >>> _ = m.event("repair", {down: 0}, down == 1, 2)
+            >>> _ = m.measure("downtime", down)
+            >>> ev.series(m, "lam")([0.5, 6])["downtime"].round(6).tolist()
+            [0.2, 0.75]
         """
         if method not in METHODS:
             raise unknown_name("method", method, METHODS)
-        tolerance, stopwatch, at = Tolerance(rtol, atol), Stopwatch(), as_points(values, self.parameter)
-        steps = np.array(at) - self.center
-        means, errors = self._summation.pade(steps) if method == "pade" else self._summation.polynomial(steps)
-        if method == "auto":
-            other, other_errors = self._summation.pade(steps)
-            better = other_errors < np.nan_to_num(errors, nan=math.inf, posinf=math.inf)
-            means, errors = np.where(better, other, means), np.where(better, other_errors, errors)
-        summed = [
-            tolerance.judged(self._at(value, mean, error), self._advice(value))
-            for value, mean, error in zip(at, means, errors)
-        ]
-        checked = self._checked(at, summed, tolerance)
-        points = [Point({self.parameter: value}, measures) for value, measures in zip(at, checked)]
-        axes = {self.parameter: at} if is_list(values) else {}
-        seconds = stopwatch.lap("evaluate")
+        tolerance = Tolerance(rtol, atol)
+        stopwatch = Stopwatch()
+        listed = as_points(values, self.parameter)
+
+        points = evaluate_series(self._expansion, listed, tolerance, method)
+        axes = {self.parameter: listed} if is_list(values) else {}
         return Curve(
-            model=self.model, size=self.size, solver=self.solver, seconds=seconds, points=tuple(points), axes=axes
+            model=self.model,
+            size=self.size,
+            solver=self.solver,
+            seconds=stopwatch.lap("evaluate"),
+            points=tuple(points),
+            axes=axes,
         )
 
     def _field(self, name: str, field: str) -> Array:
@@ -125,9 +200,12 @@ class Series(Result):
                 f"{name} has no power series at {self.parameter} = {self.center:g}: {self.reasons[name]}. "
                 "Call the series to evaluate it elsewhere, or choose another centre."
             )
-        if name not in self._series:
+        if name not in self._coefficients:
             raise unknown_name("measure", name, self.keys())
-        return np.array(getattr(self._series[name], f"{field}s"))
+        coefficients = self._coefficients[name]
+        if field == "value":
+            return np.array(coefficients.values)
+        return np.array(coefficients.errors)
 
     def _document(self) -> Document:
         expanded = [name for name in self if name not in self.reasons]
@@ -150,92 +228,36 @@ class Series(Result):
         return list(self.to_dict().items())
 
     def _picture(self, orders: Sequence[int] | None, simulated: Sequence[Point]) -> Picture:
-        """Over the points at which the series was evaluated, or else a little beyond its radius."""
-        reach = 1.6 * self.radius if 0 < self.radius < math.inf else 1.0
-        given = [point.at[self.parameter] for point in self.points or simulated]
-        if len(given) > 1:
-            at = np.linspace(min(given), max(given), 121)
-        else:
-            at = np.linspace(max(self.center - reach, min(self.center, 0)), self.center + reach, 121)
+        """Some partial sums of each measure, against its true curve."""
+        values = self._plotted_values(simulated)
         if orders:
-            orders = [int(n) for n in as_points(orders, "orders")]
+            orders = [int(order) for order in as_points(orders, "orders")]
         else:
             orders = sorted({self.order // 4, self.order // 2, self.order})
-        solved = sweep(self._chain.model, {self.parameter: at}, rtol=1e-5, atol=1e-8)
+
+        model = self._expansion.chain.model
+        solved = sweep(model, {self.parameter: values}, rtol=_PLOT_RTOL, atol=_PLOT_ATOL)
         truth = {name: solved[name] for name in self}
-        sums = {name: [(order, self.partial_sum(name, at, order=order)) for order in orders] for name in self}
-        return PartialSums(self.parameter, self.center, at, truth, sums)
+        sums = {}
+        for name in self:
+            sums[name] = [(order, self.partial_sum(name, values, order=order)) for order in orders]
+        return PartialSums(self.parameter, self.center, values, truth, sums)
 
-    @functools.cached_property
-    def _summation(self) -> Summation:
-        return Summation(self._terms)
+    def _plotted_values(self, simulated: Sequence[Point]) -> Array:
+        """A grid over the points that were evaluated or simulated, or else to a little beyond the radius."""
+        points = self.points if self.points else simulated
+        marked = [point.at[self.parameter] for point in points]
+        if len(marked) > 1:
+            return np.linspace(min(marked), max(marked), _PLOT_POINTS)
 
-    def _at(self, value: float, means: Array, errors: Array) -> dict[str, Estimate]:
-        observables = self._observables
-        try:
-            chain = with_parameters(self._chain, {self.parameter: value})
-        except ModelError as error:
-            return dict.fromkeys(observables.measures, missing("failed", str(error)))
-        values = {**self._terms.values, **chain.table.values}
-        low, high = observables.ranges(values)
-        possible = (means + errors >= low) & (means - errors <= high)
-        return observables.estimates(np.where(possible, means, 0), np.where(possible, errors, math.inf), values)
-
-    def _checked(
-        self, at: list[float], summed: list[dict[str, Estimate]], tolerance: Tolerance
-    ) -> list[dict[str, Estimate]]:
-        """No coefficients show what sets in far from the centre, such as a peak in a rate or a slow mode."""
-        due = [
-            k
-            for k, value in enumerate(at)
-            if any(e.status != "failed" for e in summed[k].values()) and self._needs_solve(value)
-        ]
-        aim = Tolerance(tolerance.rtol / _CHECK_MARGIN, tolerance.atol / _CHECK_MARGIN)
-        settings = [{self.parameter: at[k]} for k in due]
-        checked = list(summed)
-        for finished in Line(self._chain.model, settings, self.parameter, Auto(), aim, self._symmetry).run():
-            k = due[finished.index_]
-            compared = {name: _compared(e, finished.measures[name]) for name, e in summed[k].items()}
-            judged = tolerance.judged(compared, ". Use `sweep`, or `partial_sum` for the unchecked polynomial")
-            checked[k] = {name: e if e.status == "failed" else judged[name] for name, e in summed[k].items()}
-        return checked
-
-    def _needs_solve(self, value: float) -> bool:
-        if value == self.center:
-            return False
-        if self._chain.size <= _CHECKED or not self._terms.windowed:
-            return True
-        table = self._chain.table
-        return not drifts_to_corner(self._chain, {**table.values, table.parameter(self.parameter): value})
-
-    def _advice(self, value: float) -> str:
-        beyond = f"; this point is beyond the radius of about {self.radius:.3g}" * (
-            abs(value - self.center) > self.radius
-        )
-        early = "; the terms have not yet explored the whole chain" * (not self._terms.explored)
-        return f"{beyond}{early}. Raise the order, move the centre, or use `sweep`"
+        reach = 1.0
+        if 0 < self.radius < math.inf:
+            reach = _PLOT_RADII * self.radius
+        # Most parameters are rates, so the grid goes below 0 only as far as the centre itself does.
+        lowest = max(self.center - reach, min(self.center, 0))
+        return np.linspace(lowest, self.center + reach, _PLOT_POINTS)
 
 
-def _compared(summed: Estimate, solved: Estimate) -> Estimate:
-    """The sum of the series, with an error that reaches to the far end of the solve's."""
-    if solved.status == "failed":
-        return missing("failed", f"it could not be checked by a solve: {str(solved.reason).rstrip('.')}")
-    if summed.status != solved.status:
-        return missing("failed", f"the series gives {summed.value:g} here, but a solve {solved.value:g}")
-    if summed.status:
-        return solved
-    return attrs.evolve(summed, error=max(summed.error, abs(summed.value - solved.value) + solved.error))
-
-
-def earlier_terms(start: Series | None, chain: CompiledChain, parameter: Parameter, center: float) -> list[Array]:
-    """The vectors of an earlier expansion, if they can be had and this centre lies within its radius."""
-    if start is None:
-        return []
-    if not isinstance(start, Series) or start.parameter != parameter.name or start.size != chain.full_size:
-        raise UsageError("start must be a series of the same model in the same parameter.")
-    terms = start._terms
-    if not abs(center - start.center) < start.radius or start._chain.size != chain.size:
-        return []
-    if terms.vectors is None and terms.triangular:
-        terms = taylor(Centre(start._chain, Auto()), start._observables, parameter, terms.order)
-    return terms.vectors or []
+def expansion_of(series: Series) -> Expansion:
+    """The record behind a series, from which another can start."""
+    return series._expansion

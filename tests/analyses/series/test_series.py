@@ -9,6 +9,7 @@ from numpy.polynomial import polynomial
 from numpy.testing import assert_allclose
 
 import evmarkov as ev
+from evmarkov.analyses.series import checking
 from evmarkov.solvers.iterative.jacobi import jacobi_step
 
 STORAGES = ["sparse", "box"]
@@ -132,9 +133,9 @@ def test_taylor_coefficients_by_every_solver(solver):
     assert_allclose(s.coefficients("mean1"), TAYLOR, rtol=1e-9, atol=1e-11)
 
 
-def test_an_earlier_expansion_saves_sweeps():
+def test_an_earlier_expansion_saves_passes():
     class Counting:
-        name, sweeps = "counting", 0
+        name, passes = "counting", 0
 
         def refusal(self, chain):
             return None
@@ -144,7 +145,7 @@ def test_an_earlier_expansion_saves_sweeps():
             goal = max(abs(problem.residual(x)).sum() * problem.reduction, 1e-15 * abs(x).sum())
             while abs(problem.residual(x)).sum() > max(goal, 1e-15 * abs(x).sum()):
                 step(x)
-                self.sweeps += 1
+                self.passes += 1
             return x
 
     model, cold, warm = only("mean1", K=3, C=5, lam=[0.8, 1, 1.2]), Counting(), Counting()
@@ -152,7 +153,7 @@ def test_an_earlier_expansion_saves_sweeps():
     ev.series(model, "mu", center=1.5, order=10, solver=cold)
     s = ev.series(model, "mu", center=1.5, order=10, solver=warm, start=earlier)
     assert_allclose(s.coefficients("mean1"), TAYLOR, rtol=1e-9, atol=1e-11)
-    assert warm.sweeps < 0.5 * cold.sweeps
+    assert warm.passes < 0.5 * cold.passes
 
 
 def test_the_product_form_guess_is_exact_for_independent_queues():
@@ -239,7 +240,7 @@ def test_approximants_that_agree_on_a_wrong_value_are_not_believed(storage, cent
 
 @pytest.mark.parametrize("centre", [0, 1])
 def test_values_on_random_models_are_honest(centre, monkeypatch):
-    monkeypatch.setattr(ev.Series, "_needs_solve", lambda *_: False)  # as in a box too large to solve
+    monkeypatch.setattr(checking, "_needs_solve", lambda *_: False)  # as in a box too large to solve
     points, given = [0.01, 0.1, 0.4, 0.9, 1.3, 3, 8], 0
     for seed in range(40):
         spec = random_spec(seed, filled=True, widest=5, decades=2)

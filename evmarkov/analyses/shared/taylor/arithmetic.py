@@ -1,4 +1,9 @@
-"""Arithmetic on truncated power series."""
+"""Arithmetic on truncated power series.
+
+The first axis of every array runs over the powers of t. A second axis, if there is one, runs over states, which is why
+`numpy.polynomial` will not do. The recurrences are those of Knuth, The Art of Computer Programming, volume 2, section
+4.7. In the formulas below, a_n is the coefficient of t^n in the series a.
+"""
 
 from __future__ import annotations
 
@@ -15,71 +20,87 @@ class NoSeries(Exception):
 
 
 class Jet(NamedTuple):
-    """t**shift * (terms[0] + terms[1] t + ...), known as far as `terms` goes.
+    """The truncated series t**shift * (terms[0] + terms[1] t + ...), known as far as `terms` goes.
 
-    A further axis may run over states, and then the shift is 0.
+    The shift keeps leading zeros out of `terms`, so that a quotient such as t**2 / t loses no coefficients. It is
+    negative at a pole. If `terms` has an axis over states, the shift is 0.
     """
 
     terms: Array
     shift: int = 0
 
     def coefficients(self) -> Array:
-        """From t**0 on."""
-        jet = stripped(self) if self.shift < 0 else self
+        """A new array of the coefficients from t**0 on. Raises `NoSeries` at a pole."""
+        jet = self
+        if jet.shift < 0:
+            jet = stripped(jet)
         if jet.shift < 0:
             raise NoSeries("it is infinite at the centre")
-        return _padded(jet, 0)
+        return _terms_from(jet, 0)
 
 
 def constant(value: Array, length: int) -> Jet:
+    """The series of a constant, with `length` coefficients."""
     terms = np.zeros((length, *np.shape(value)))
     terms[:1] = value
     return Jet(terms)
 
 
-def _padded(jet: Jet, shift: int) -> Array:
-    return np.concatenate([np.zeros((jet.shift - shift, *jet.terms.shape[1:])), jet.terms])
+def _terms_from(jet: Jet, power: int) -> Array:
+    """The coefficients from t**power on, for a power that is at most the shift."""
+    zeros = np.zeros((jet.shift - power, *jet.terms.shape[1:]))
+    return np.concatenate([zeros, jet.terms])
 
 
 def stripped(jet: Jet) -> Jet:
-    """With its leading zeros moved into the shift, unless it runs over states."""
+    """The same series with its leading zeros moved into the shift. One that runs over states is left as it is."""
     if jet.terms.ndim > 1:
         return jet
     nonzero = np.flatnonzero(jet.terms)
-    zeros = int(nonzero[0]) if nonzero.size else len(jet.terms)
-    return Jet(jet.terms[zeros:], jet.shift + zeros)
+    leading_zeros = int(nonzero[0]) if nonzero.size else len(jet.terms)
+    return Jet(jet.terms[leading_zeros:], jet.shift + leading_zeros)
+
+
+def negate(jet: Jet) -> Jet:
+    return Jet(-jet.terms, jet.shift)
 
 
 def add(jets: Sequence[Jet]) -> Jet:
+    """The sum, as far as all of the series are known."""
     shift = min(jet.shift for jet in jets)
     end = min(jet.shift + len(jet.terms) for jet in jets)
-    parts = [_padded(jet, shift)[: end - shift] for jet in jets]
-    return Jet(sum(parts[1:], parts[0]), shift)
+    first, *others = [_terms_from(jet, shift)[: end - shift] for jet in jets]
+    return Jet(sum(others, first), shift)
 
 
-def multiply(a: Jet, b: Jet) -> Jet:
-    length = min(len(a.terms), len(b.terms))
-    x, y = np.broadcast_arrays(a.terms[:length], b.terms[:length])
-    product = np.zeros(x.shape)
+def multiply(left: Jet, right: Jet) -> Jet:
+    """The Cauchy product c of a and b: c_n is the sum over k of a_k b_(n-k)."""
+    length = min(len(left.terms), len(right.terms))
+    a, b = np.broadcast_arrays(left.terms[:length], right.terms[:length])
+    c = np.zeros(a.shape)
     for k in range(length):
-        if k == 0 or x[k].any():
-            product[k:] += x[k] * y[: length - k]
-    return Jet(product, a.shift + b.shift)
+        # Most factors are polynomials of a low degree, whose zeros are skipped. The first coefficient never is, so
+        # that a NaN or an infinity in b shows in the product.
+        if k == 0 or a[k].any():
+            c[k:] += a[k] * b[: length - k]
+    return Jet(c, left.shift + right.shift)
 
 
-def divide(a: Jet, b: Jet) -> Jet:
-    """The first term of b is not 0."""
-    length = min(len(a.terms), len(b.terms))
-    x, y = np.broadcast_arrays(a.terms[:length], b.terms[:length])
-    quotient = np.empty(x.shape)
+def divide(dividend: Jet, divisor: Jet) -> Jet:
+    """The quotient c = a / b, where b_0 is not 0: b_0 c_n = a_n - the sum over k >= 1 of b_k c_(n-k)."""
+    length = min(len(dividend.terms), len(divisor.terms))
+    a, b = np.broadcast_arrays(dividend.terms[:length], divisor.terms[:length])
+    c = np.empty(a.shape)
     for n in range(length):
-        quotient[n] = (x[n] - np.einsum("k...,k...->...", y[1 : n + 1], quotient[:n][::-1])) / y[0]
-    return Jet(quotient, a.shift - b.shift)
+        earlier = np.einsum("k...,k...->...", b[1 : n + 1], c[:n][::-1])
+        c[n] = (a[n] - earlier) / b[0]
+    return Jet(c, dividend.shift - divisor.shift)
 
 
 def whole_power(base: Jet, exponent: int) -> Jet:
-    """By repeated squaring, which divides by nothing, so that the base may start with 0."""
-    power = constant(np.ones(base.terms.shape[1:]), len(base.terms))
+    """A power by repeated squaring. That divides by nothing, so the base may start with 0."""
+    ones = np.ones(base.terms.shape[1:])
+    power = constant(ones, len(base.terms))
     for bit in f"{exponent:b}":
         power = multiply(power, power)
         if bit == "1":
@@ -88,26 +109,36 @@ def whole_power(base: Jet, exponent: int) -> Jet:
 
 
 def real_power(a: Array, exponent: Array | float) -> Array:
-    """By J. C. P. Miller's recurrence. The first term of the base is not 0."""
-    power = np.empty(np.broadcast_shapes(a.shape, np.shape(exponent)))
-    power[0] = a[0] ** exponent
+    """The power c = a**exponent, where a_0 is not 0, by J. C. P. Miller's recurrence.
+
+    a_0 c_n is the sum over k >= 1 of ((exponent + 1) k / n - 1) a_k c_(n-k).
+    """
+    c = np.empty(np.broadcast_shapes(a.shape, np.shape(exponent)))
+    c[0] = a[0] ** exponent
     for n in range(1, len(a)):
-        products = a[1 : n + 1] * power[:n][::-1]
-        power[n] = ((exponent + 1) * (np.arange(1, n + 1) / n @ products) - products.sum(axis=0)) / a[0]
-    return power
+        weights = np.arange(1, n + 1) / n
+        products = a[1 : n + 1] * c[:n][::-1]
+        weighted = (exponent + 1) * (weights @ products)
+        c[n] = (weighted - products.sum(axis=0)) / a[0]
+    return c
 
 
 def exp(a: Array) -> Array:
-    result = np.empty(a.shape)
-    result[:1] = np.exp(a[:1])
+    """The exponential c of a. Since c' = a' c, c_n is the sum over k >= 1 of (k / n) a_k c_(n-k)."""
+    c = np.empty(a.shape)
+    c[:1] = np.exp(a[:1])
     for n in range(1, len(a)):
-        result[n] = np.einsum("k,k...,k...->...", np.arange(1, n + 1) / n, a[1 : n + 1], result[:n][::-1])
-    return result
+        weights = np.arange(1, n + 1) / n
+        c[n] = np.einsum("k,k...,k...->...", weights, a[1 : n + 1], c[:n][::-1])
+    return c
 
 
 def log(a: Array) -> Array:
-    result = np.empty(a.shape)
-    result[:1] = np.log(a[:1])
+    """The logarithm c of a. Since a c' = a', a_0 c_n = a_n - the sum over 0 < k < n of (k / n) c_k a_(n-k)."""
+    c = np.empty(a.shape)
+    c[:1] = np.log(a[:1])
     for n in range(1, len(a)):
-        result[n] = (a[n] - np.einsum("k,k...,k...->...", np.arange(1, n) / n, result[1:n], a[1:n][::-1])) / a[0]
-    return result
+        weights = np.arange(1, n) / n
+        earlier = np.einsum("k,k...,k...->...", weights, c[1:n], a[1:n][::-1])
+        c[n] = (a[n] - earlier) / a[0]
+    return c

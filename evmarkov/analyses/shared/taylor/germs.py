@@ -4,68 +4,111 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from evmarkov.analyses.shared.taylor import arithmetic
 from evmarkov.analyses.shared.taylor.arithmetic import Jet
 from evmarkov.language.evaluation import Array
 
-SOUND = np.array(None, object)  # no fault in any state
+# No fault in any state. It is told by identity, which spares the usual case any work on arrays of objects.
+NO_FAULT = np.array(None, object)
 
 
 class Germ(NamedTuple):
-    """A fault counts only in the states in which the formula is used, so it is carried along and not raised."""
+    """A formula in a neighbourhood of the centre. Each field holds for all states, or has an entry for each.
+
+    A fault is a reason why there is no series. It counts only in the states in which the formula is used, such as
+    those that take its branch of a `where`, so it is carried along and not raised.
+    """
 
     jet: Jet
-    degree: Array  # near the centre it is a polynomial of at most this degree: 0 for a constant, inf if not known
-    fault: Array = SOUND  # None, or why there is no series
+    degree: Array
+    """Near the centre the formula is a polynomial of at most this degree: 0 for a constant, inf if none is known."""
+    fault: Array = NO_FAULT
+    """None, or why there is no series."""
 
     @property
     def faulty(self) -> Array:
+        """Where it has no series."""
         return self.fault.astype(bool)
 
     @property
-    def fixed(self) -> Array:
-        """Where it is proven constant near the centre. Terms that are 0 as far as they were computed prove nothing."""
-        known = self.jet.shift + len(self.jet.terms)
-        later = self.jet.terms[max(1 - self.jet.shift, 0) :]
-        return ~self.faulty & (self.degree < known) & ~later.any(axis=0)
+    def is_constant(self) -> Array:
+        """Where it is proven constant near the centre.
+
+        Coefficients that are 0 as far as they were computed prove nothing, unless the degree shows that none follow.
+        """
+        terms, shift = self.jet
+        complete = self.degree < shift + len(terms)
+        from_first_power = terms[max(1 - shift, 0) :]
+        return ~self.faulty & complete & ~from_first_power.any(axis=0)
 
     @property
-    def vanishes(self) -> Array:
+    def is_zero(self) -> Array:
         """Where it is proven 0 near the centre."""
-        return self.fixed & ~self.jet.terms[:1].any(axis=0)
+        return self.is_constant & ~self.jet.terms[:1].any(axis=0)
 
-    def failing(self, where: Array, reason: str) -> Germ:
-        """With a fault in these states, unless they have one."""
+    def negated(self) -> Germ:
+        return self._replace(jet=arithmetic.negate(self.jet))
+
+    def with_fault(self, where: Array, reason: str) -> Germ:
+        """The same, with a fault in these states. A state that has a fault already keeps that one."""
         if not np.any(where):
             return self
-        return self._replace(fault=np.where(where & ~self.faulty, np.array(reason, object), self.fault))
+        newly_faulty = where & ~self.faulty
+        fault = np.where(newly_faulty, np.array(reason, object), self.fault)
+        return self._replace(fault=fault)
 
-    def zero(self, where: Array) -> Germ:
-        """The constant 0 in these states, whatever faults they had."""
+    def with_zero(self, where: Array) -> Germ:
+        """The same, but the constant 0 in these states, whatever faults they had."""
         if not np.any(where):
             return self
         terms = np.where(where, 0.0, self.jet.terms)
-        return Germ(Jet(terms, self.jet.shift), np.where(where, 0, self.degree), np.where(where, SOUND, self.fault))
+        return Germ(
+            jet=Jet(terms, self.jet.shift),
+            degree=np.where(where, 0, self.degree),
+            fault=np.where(where, NO_FAULT, self.fault),
+        )
+
+
+def constant_germ(value: Array, length: int) -> Germ:
+    """The germ of a constant, with `length` coefficients."""
+    return Germ(arithmetic.constant(value, length), degree=np.zeros(()))
+
+
+def all_constant(germs: Iterable[Germ]) -> Array:
+    """Where all the germs are proven constant."""
+    return functools.reduce(np.logical_and, (germ.is_constant for germ in germs))
 
 
 def first_fault(germs: Sequence[Germ]) -> Array:
-    faults = [germ.fault for germ in germs if germ.fault is not SOUND]
-    return functools.reduce(lambda a, b: np.where(a.astype(bool), a, b), faults) if faults else SOUND
+    """In each state, the fault of the first germ that has one."""
+    fault = NO_FAULT
+    for germ in germs:
+        if fault is NO_FAULT:
+            fault = germ.fault
+        elif germ.fault is not NO_FAULT:
+            fault = np.where(fault.astype(bool), fault, germ.fault)
+    return fault
 
 
-def derived(jet: Jet, arguments: Sequence[Germ]) -> Germ:
-    """The result of an operation that is no polynomial: constant only where all its arguments are."""
-    fixed = functools.reduce(np.logical_and, (argument.fixed for argument in arguments))
-    return Germ(jet, np.where(fixed, 0, math.inf), first_fault(arguments))
+def non_polynomial(jet: Jet, arguments: Sequence[Germ]) -> Germ:
+    """The germ of an operation such as exp, whose degree is known only where all its arguments are constant."""
+    degree = np.where(all_constant(arguments), 0, math.inf)
+    return Germ(jet, degree, first_fault(arguments))
 
 
-def choose(condition: Array, a: Germ, b: Germ) -> Germ:
+def choose(condition: Array, if_true: Germ, if_false: Germ) -> Germ:
+    """One germ or the other in each state, as `numpy.where` chooses."""
     if condition.ndim == 0:
-        return a if condition else b
-    terms = np.where(condition, a.jet.terms, b.jet.terms)
-    fault = SOUND if a.fault is b.fault is SOUND else np.where(condition, a.fault, b.fault)
-    return Germ(Jet(terms), np.where(condition, a.degree, b.degree), fault)
+        return if_true if condition else if_false
+
+    terms = np.where(condition, if_true.jet.terms, if_false.jet.terms)
+    degree = np.where(condition, if_true.degree, if_false.degree)
+    if if_true.fault is NO_FAULT and if_false.fault is NO_FAULT:
+        return Germ(Jet(terms), degree)
+    fault = np.where(condition, if_true.fault, if_false.fault)
+    return Germ(Jet(terms), degree, fault)

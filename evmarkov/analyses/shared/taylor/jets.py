@@ -1,164 +1,125 @@
-"""Evaluate an expression on power series instead of numbers."""
+"""Evaluate an expression on power series instead of numbers (automatic differentiation in Taylor mode)."""
 
 from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 
 from evmarkov.analyses.shared.taylor import arithmetic
 from evmarkov.analyses.shared.taylor.arithmetic import Jet, NoSeries
-from evmarkov.analyses.shared.taylor.germs import Germ, choose, derived, first_fault
-from evmarkov.analyses.shared.taylor.piecewise import piecewise, uncertainties
+from evmarkov.analyses.shared.taylor.germs import Germ, constant_germ, non_polynomial
+from evmarkov.analyses.shared.taylor.piecewise import errors_at_centre, piecewise
+from evmarkov.analyses.shared.taylor.smooth import SMOOTH, smooth
+from evmarkov.compiler.table import Values
 from evmarkov.language.evaluation import Array, evaluate
 from evmarkov.language.expressions import Expression, Parameter, walk
 
-SMOOTH = frozenset({"add", "neg", "mul", "div", "pow", "sqrt", "exp", "log"})
+Jets = Mapping[Expression, Jet] | Mapping[Parameter, Jet]
 
 
 def variable_jet(centre: float, order: int) -> Jet:
-    """The parameter itself."""
+    """The series of the parameter itself, which is centre + t."""
     terms = np.zeros(order + 1)
-    terms[:2] = ([centre, 1.0] if centre else [1.0, 0.0])[: order + 1]
-    return Jet(terms, 0 if centre else 1)
+    if centre == 0:
+        terms[0] = 1.0
+        return Jet(terms, shift=1)
+    terms[0] = centre
+    if order >= 1:
+        terms[1] = 1.0
+    return Jet(terms)
 
 
 def is_smooth(root: Expression, parameter: Expression) -> bool:
     """Whether the parameter enters through analytic operations only, so that no kink lies away from a centre."""
-    varies = {parameter}
+    varying = {parameter}
     for node in walk(root):
-        touched = [k for k, a in enumerate(node.args) if a in varies]
-        if touched and not (node.op in SMOOTH or (node.op == "where" and 0 not in touched)):
+        if varying.isdisjoint(node.args):
+            continue
+        has_fixed_branch = node.op == "where" and node.args[0] not in varying
+        if node.op not in SMOOTH and not has_fixed_branch:
             return False
-        varies |= {node} if touched else set()
+        varying.add(node)
     return True
 
 
 def expand(
     root: Expression,
-    jets: Mapping[Any, Jet],
-    values: Mapping[Any, Any],
+    jets: Jets,
+    values: Values,
     order: int,
     errors: Mapping[Expression, float] | None = None,
 ) -> Jet:
-    """The series of `root`, given those of some nodes and plain values of the other leaves. Raises `NoSeries`.
+    """The series of `root` up to `order`. Raises `NoSeries` if in some state it has none.
 
-    `errors` are those of the given series' constant terms.
+    `jets` are the series of the nodes that vary, and `errors` are those of their constant coefficients. `values` are
+    the other leaves, each a number or a column over states.
     """
-    states = max((np.ndim(v) for v in values.values()), default=0)
-    length = order + 1
-    done: dict[Expression, Germ] = {}
-    for node, jet in jets.items():
-        given = Jet(jet.coefficients()[:length, None]) if states else jet
-        done[node] = Germ(given, np.array(1 if isinstance(node, Parameter) else math.inf))
-
-    @functools.cache
-    def uncertain() -> dict[Expression, Array]:
-        at_centre = {node: jet.coefficients()[0] for node, jet in jets.items()}
-        return uncertainties(root, {**values, **at_centre}, errors or {})
-
-    def germ(node: Expression) -> Germ:
-        if node in done:
-            return done[node]
-        return Germ(arithmetic.constant(np.array(evaluate(node, values), float, ndmin=states), length), np.zeros(()))
-
-    with np.errstate(all="ignore"):
-        for node in walk(root, stop=jets.__contains__):
-            if node in done or not any(a in done for a in node.args):
-                continue
-            args = [germ(a) for a in node.args]
-            try:
-                if node.op in SMOOTH:
-                    done[node] = _smooth(node, args)
-                else:
-                    done[node] = piecewise(node, args, [uncertain()[a] for a in node.args], length)
-            except NoSeries as reason:  # it may lie in a branch that is not taken
-                nothing = arithmetic.constant(np.full((1,) * states, math.nan), length)
-                done[node] = derived(nothing, args).failing(np.array(True), str(reason))
-        result = germ(root)
-    if result.faulty.any():
-        raise NoSeries(result.fault[result.faulty].flat[0])
-    return result.jet
+    if errors is None:
+        errors = {}
+    germ = _Evaluator(root, jets, values, order, errors).run()
+    if germ.faulty.any():
+        raise NoSeries(germ.fault[germ.faulty].flat[0])
+    return germ.jet
 
 
-def _smooth(node: Expression, args: Sequence[Germ]) -> Germ:
-    first = args[0]
-    if node.op == "add":
-        degree = functools.reduce(np.maximum, (argument.degree for argument in args))
-        return Germ(arithmetic.add([argument.jet for argument in args]), degree, first_fault(args))
-    if node.op == "neg":
-        return first._replace(jet=Jet(-first.jet.terms, first.jet.shift))
-    if node.op == "mul":
-        return functools.reduce(_product, args)
-    if node.op == "div":
-        return _quotient(first, args[1], node.args[1])
-    if node.op == "exp":
-        return _exp(first)
-    if node.op == "log":
-        return _log(first)
-    if node.op == "sqrt":
-        return _power(first, np.full((1,) * (first.jet.terms.ndim - 1), 0.5), node.args[0])
-    exponent = args[1]
-    by_constant = _power(first, exponent.jet.coefficients()[0], node.args[0]) if exponent.fixed.any() else None
-    if by_constant is not None and exponent.fixed.all():
-        return by_constant
-    positive = exponent.jet.coefficients()[:1].sum(axis=0) > 0
-    general = _exp(_product(exponent, _log(first))).zero(first.vanishes & positive & ~exponent.faulty)
-    return general if by_constant is None else choose(exponent.fixed, by_constant, general)
+class _Evaluator:
+    """Finds the germ of each node of a formula from those of its arguments. `expand` explains the inputs."""
 
+    def __init__(
+        self, root: Expression, jets: Jets, values: Values, order: int, errors: Mapping[Expression, float]
+    ) -> None:
+        self.root = root
+        self.jets = jets
+        self.values = values
+        self.errors = errors
+        self.length = order + 1
+        self.state_axes = max((np.ndim(value) for value in values.values()), default=0)
+        # Only nodes that vary get a germ here. The others are evaluated as plain numbers.
+        self.germs: dict[Expression, Germ] = {}
+        for node, jet in jets.items():
+            self.germs[node] = self._leaf_germ(node, jet)
 
-def _product(a: Germ, b: Germ) -> Germ:
-    product = Germ(arithmetic.multiply(a.jet, b.jet), a.degree + b.degree, first_fault([a, b]))
-    return product.zero(a.vanishes | b.vanishes)
+    def run(self) -> Germ:
+        """The germ of the root."""
+        # A branch that is not taken may overflow or divide by 0. Where that matters, it becomes a fault.
+        with np.errstate(all="ignore"):
+            for node in walk(self.root, stop=self.jets.__contains__):
+                varies = any(argument in self.germs for argument in node.args)
+                if varies and node not in self.germs:
+                    self.germs[node] = self._apply(node)
+            return self._germ_of(self.root)
 
+    def _leaf_germ(self, node: Expression, jet: Jet) -> Germ:
+        if self.state_axes:
+            jet = Jet(jet.coefficients()[: self.length, None])
+        degree = 1 if isinstance(node, Parameter) else math.inf
+        return Germ(jet, np.array(degree))
 
-def _quotient(a: Germ, b: Germ, written: Expression) -> Germ:
-    divisor = _nonzero(b, written)
-    degree = np.where(b.fixed, a.degree, math.inf)
-    quotient = Germ(arithmetic.divide(a.jet, divisor), degree, first_fault([a, b]))
-    defined = divisor.terms[0] != 0
-    return quotient.failing(~defined, f"`{written}` is 0 at the centre").zero(a.vanishes & defined & ~b.faulty)
+    def _germ_of(self, node: Expression) -> Germ:
+        if node in self.germs:
+            return self.germs[node]
+        value = np.array(evaluate(node, self.values), float, ndmin=self.state_axes)
+        return constant_germ(value, self.length)
 
+    def _apply(self, node: Expression) -> Germ:
+        """The germ of an operation."""
+        arguments = [self._germ_of(argument) for argument in node.args]
+        try:
+            if node.op in SMOOTH:
+                return smooth(node, arguments)
+            errors = [self._errors_at_centre[argument] for argument in node.args]
+            return piecewise(node, arguments, errors, self.length)
+        except NoSeries as reason:
+            # The node may lie in a branch that is not taken, so this becomes a fault in all states.
+            not_a_number = np.full((1,) * self.state_axes, math.nan)
+            germ = non_polynomial(arithmetic.constant(not_a_number, self.length), arguments)
+            return germ.with_fault(np.array(True), str(reason))
 
-def _nonzero(germ: Germ, written: Expression) -> Jet:
-    jet = arithmetic.stripped(germ.jet)
-    if not len(jet.terms):
-        raise NoSeries(f"`{written}` is 0 in every term computed")
-    return jet
-
-
-def _power(base: Germ, exponents: Array, written: Expression) -> Germ:
-    """To an exponent that is constant in each state."""
-    whole = (exponents >= 0) & (exponents % 1 == 0)
-    power = None if whole.all() else _real_power(base, exponents, written)
-    for exponent in np.unique(exponents[whole]):
-        degree = base.degree * exponent if exponent else np.zeros(())
-        own = Germ(arithmetic.whole_power(base.jet, int(exponent)), degree, base.fault)
-        power = own if power is None else choose(np.asarray(exponents == exponent), own, power)
-    assert power is not None
-    return power
-
-
-def _real_power(base: Germ, exponents: Array, written: Expression) -> Germ:
-    zero = base.vanishes & (exponents > 0)
-    if np.all(zero):
-        return base
-    terms, shift = _nonzero(base, written)
-    jet = Jet(arithmetic.real_power(terms, exponents), int(shift * exponents) if shift else 0)
-    root = (terms[0] == 0) | (bool(shift) & (exponents % 1 != 0))
-    reason = f"`{written}` is 0 at the centre, so this grows like a root of the distance from there"
-    return derived(jet, [base]).failing(root, reason).zero(zero)
-
-
-def _exp(germ: Germ) -> Germ:
-    return derived(Jet(arithmetic.exp(germ.jet.coefficients())), [germ])
-
-
-def _log(germ: Germ) -> Germ:
-    coefficients = germ.jet.coefficients()
-    reason = "it takes the logarithm of something that is not positive at the centre"
-    positive = np.asarray((coefficients[:1] > 0).all(axis=0))
-    return derived(Jet(arithmetic.log(coefficients)), [germ]).failing(~positive, reason)
+    @functools.cached_property
+    def _errors_at_centre(self) -> dict[Expression, Array]:
+        """The error of each node's value. Only a formula with a piecewise operation pays for it."""
+        at_centre = {node: jet.coefficients()[0] for node, jet in self.jets.items()}
+        return errors_at_centre(self.root, {**self.values, **at_centre}, self.errors)

@@ -1,154 +1,192 @@
-"""A chain at the centre of a series: how its generator changes with the parameter, and how to solve for a term."""
+"""The chain at the centre of a series: its stationary vector, and the linear solve that gives each later term."""
 
 from __future__ import annotations
 
 import functools
+from typing import NamedTuple
 
 import attrs
 import numpy as np
 
 from evmarkov.analyses.shared.chain import facade_of
+from evmarkov.analyses.shared.error_model import series as error_model
 from evmarkov.analyses.shared.limiting.distribution import LimitingDistribution, describe_classes
 from evmarkov.analyses.shared.limiting.equilibrium import hitting_times, shortened
 from evmarkov.analyses.shared.limiting.product_form import product_form
-from evmarkov.analyses.shared.taylor import jets
-from evmarkov.analyses.shared.taylor.arithmetic import Jet, NoSeries
 from evmarkov.compiler import graphs, vectors
-from evmarkov.compiler.algebra import affine_parts, separate, simplify
 from evmarkov.compiler.chain import CompiledChain
 from evmarkov.compiler.kernels.cache import SMALL
-from evmarkov.compiler.operators import Operator, SparseOperator, entries_by_move
-from evmarkov.compiler.table import Values
-from evmarkov.errors import AccuracyError, ModelError, UsageError
+from evmarkov.errors import AccuracyError, UsageError
 from evmarkov.language.evaluation import Array
-from evmarkov.language.expressions import ZERO, Expression, Parameter, parameters_in, variables_in
-from evmarkov.runtime.floats import EPSILON
 from evmarkov.runtime.resources import count, require_memory
 from evmarkov.solvers.auto import Auto
 from evmarkov.solvers.elimination.substitution import Substitution
 from evmarkov.solvers.problem import Problem, Solver
 from evmarkov.solvers.registry import require_able, run_solver
 
+# An allowance for the vectors over all states that a series needs beside its terms: those of the solver, the stationary
+# vector, the hitting times and the right-hand side.
+WORK_VECTORS = 14
 
-@attrs.frozen(eq=False)
-class Change:
-    """Q gains weights[k] * t**k times the operator, for each k from 1."""
+# Coefficients have no tolerance, and each term inherits the errors of all before it, so every solve aims close to
+# rounding. These are choices that only steer the work, since the error that is reached is measured and reported.
+# Tighter aims make iterations stall on rounding, and looser ones cost digits in the high orders.
+_STATIONARY_RTOL = 1e-11  # sets how far the first solve for the stationary vector reduces its residual
+_STATIONARY_AIM = 1e-12  # the sum of absolute errors to which that vector is then improved
+_TERM_REDUCTION = 1e-13  # of the residual, in the solve for each later term
 
-    weights: Array
-    operator: Operator
-    magnitude: Operator  # with the absolute rates, which do not cancel where a choice moves from one option to another
-
-
-def changes(chain: CompiledChain, parameter: Parameter, order: int) -> list[Change]:
-    """The Taylor series of the generator, with as few operators as the rates allow."""
-    table = chain.table
-    own = {parameter: jets.variable_jet(table.values[parameter], order)}
-    by_factor: dict[Expression, list[Expression]] = {}
-    tangled: dict[int, Expression] = {}
-    for number, move in enumerate(table.moves):
-        affine = affine_parts(move.rate, parameter)
-        terms = {parameter: affine[1]} if affine else separate(move.rate)
-        terms = {f: k for f, k in terms.items() if k is not ZERO and parameter in set(parameters_in(f))}
-        if any("var" in factor.uses for factor in terms):
-            tangled[number] = move.rate
-        else:
-            for factor, coefficient in terms.items():
-                by_factor.setdefault(factor, [ZERO] * len(table.moves))[number] = coefficient
-    weights: dict[Expression, Array] = {}
-    for factor, rates in by_factor.items():
-        try:
-            weights[factor] = _rate_series(factor, own, table.values, order)
-        except ModelError:  # the states in which these moves are enabled may not use that part of their rates
-            tangled.update((number, table.moves[number].rate) for number, k in enumerate(rates) if k is not ZERO)
-    found = []
-    for factor, series in weights.items():
-        rates = [ZERO if number in tangled else rate for number, rate in enumerate(by_factor[factor])]
-        operator = chain.operator_of(rates)
-        signed = any(rate.bounds[0] < 0 for rate in rates)
-        magnitude = chain.operator_of([simplify(abs(rate)) for rate in rates]) if signed else operator
-        found.append(Change(series, operator, magnitude))
-    if tangled:
-        edges = chain.space.edges
-        require_memory(8 * (2 * order + 3) * len(edges.targets), f"The series of {count(len(edges.targets))} rates")
-        data = np.zeros((order + 1, len(edges.targets)))
-        for number, (entries, sources) in entries_by_move(edges, list(tangled)).items():
-            columns = chain.space.columns(variables_in(tangled[number]), sources)
-            data[:, entries] = _rate_series(tangled[number], own, table.at(columns), order) if len(entries) else 0
-        codes, unit = np.arange(data.shape[1], dtype=np.int32), np.eye(order + 1)
-        with_rates = functools.partial(SparseOperator, edges.starts, edges.targets, codes)
-        found += [Change(unit[k], with_rates(data[k]), with_rates(abs(data[k]))) for k in range(1, order + 1)]
-    return found
+# A solve that falls short of its aim is still used up to these errors, relative to the 1-norm of its vector. They are
+# choices too: beyond them the user is better served by the solver's complaint than by coefficients with few digits.
+_WORST_STATIONARY_ERROR = 1e-8
+_WORST_TERM_ERROR = 1e-4
 
 
-def _rate_series(rate: Expression, own: dict[Parameter, Jet], values: Values, order: int) -> Array:
-    try:
-        series = jets.expand(rate, own, values, order).coefficients()[: order + 1]
-        if len(series) <= order or not np.isfinite(series).all():
-            raise NoSeries("it is not analytic there")
-    except NoSeries as reason:
-        raise ModelError(f"The rate `{rate}` has no power series at this centre: {reason}. Choose another.") from None
-    return series
+class Solution(NamedTuple):
+    """The outcome of one linear solve."""
+
+    vector: Array
+    error: float
+    """An estimate of the sum of the absolute errors of its entries."""
+
+
+class _ClosedClass(NamedTuple):
+    """The only closed class of a chain."""
+
+    first_state: int
+    is_absorbing: bool  # it has no other state
 
 
 class Centre:
-    """A chain with one closed class: its stationary vector `limit`, and solutions of x Q + rhs = 0 that sum to 0."""
+    """A chain with one closed class, ready to solve x Q + rhs = 0 for the x that sums to 0.
+
+    Raises `UsageError` if the chain has several closed classes, and `AccuracyError` if it cannot be solved. `guess` is
+    an approximation of the stationary vector.
+
+    Attributes:
+        stationary: The stationary vector, which is the term of order 0.
+        stationary_error: An estimate of the sum of its absolute errors.
+        likely: The most probable state.
+        problem: The linear problem without a right-hand side. It keeps the factorisation, if the solver makes one.
+        substitutes: Whether a solve is one substitution, for which the generator must be triangular.
+    """
 
     def __init__(self, chain: CompiledChain, solver: Solver, guess: Array | None = None) -> None:
-        require_memory(8 * 14 * chain.size, f"A series over all of {count(chain.size)} states")
-        self.chain, self.solver = chain, solver
-        labels = chain.class_labels
-        if labels is not None and labels.max() > 0:
-            raise UsageError(
-                describe_classes(chain, chain.closed_classes())
-                + " With more than one at the centre the perturbation is singular, and has no series of this kind. "
-                "Choose a centre where the rates that join them are positive."
-            )
-        closed = np.flatnonzero(labels == 0) if labels is not None else np.arange(min(chain.size, 2))
-        absorbing = int(closed[0]) if len(closed) == 1 else None
-        self.order = None if absorbing is None else graphs.topological_order(chain.operator.rates())
-        guess = product_form(chain) if guess is None and labels is None and chain.size > SMALL else guess
-        limit = LimitingDistribution(chain, {int(closed[0]): 1.0}, solver, 1e-11, guess)
-        found, trouble = limit.settle(lambda found: found.distance() / 1e-12)
-        if trouble is not None and found.distance() > 1e-8:
-            raise AccuracyError(f"The chain could not be solved at the centre. {trouble}".strip())
-        self.limit, self.error = found.vector, found.distance()
-        self.likely = int(self.limit.argmax())
-        # Where the whole chain was solved for its limit, the terms share that factorisation.
-        base = limit.parts[0][1].problem if labels is None else Problem(chain=facade_of(chain))
-        self.problem = attrs.evolve(base, absorbing=absorbing, likely=self.likely, reduction=1e-13)
-        self.substitutes = self.order is not None and isinstance(solver, Auto)
+        require_memory(8 * WORK_VECTORS * chain.size, f"A series over all of {count(chain.size)} states")
+        self.chain = chain
+        self.solver = solver
+
+        closed_class = _only_closed_class(chain)
+        absorbing = None
+        self._topological_order = None
+        if closed_class.is_absorbing:
+            absorbing = closed_class.first_state
+            self._topological_order = graphs.topological_order(chain.operator.rates())
+
+        irreducible = chain.class_labels is None
+        if guess is None and irreducible and chain.size > SMALL:
+            guess = product_form(chain)
+        start = {closed_class.first_state: 1.0}
+        limit = LimitingDistribution(chain, start, solver, _STATIONARY_RTOL, guess)
+        self.stationary, self.stationary_error = _stationary_vector(limit)
+        self.likely = int(self.stationary.argmax())
+
+        if irreducible:
+            # The whole chain was solved for its stationary vector, so the terms share that factorisation.
+            _, equilibrium = limit.parts[0]
+            problem = equilibrium.problem
+        else:
+            problem = Problem(chain=facade_of(chain))
+        self.problem = attrs.evolve(problem, absorbing=absorbing, likely=self.likely, reduction=_TERM_REDUCTION)
+
+        self.substitutes = self.triangular and isinstance(solver, Auto)
         if not self.substitutes and chain.size > 1:
             require_able(solver, self.problem.chain)
 
     @property
+    def triangular(self) -> bool:
+        """Whether the generator is triangular in some order of the states."""
+        return self._topological_order is not None
+
+    @property
     def method(self) -> str:
-        automatic = "substitution" if self.substitutes else self.problem.state.method_used or "gth"
-        return automatic if isinstance(self.solver, Auto) else self.solver.name
+        """The name of the method that solves for the terms."""
+        if not isinstance(self.solver, Auto):
+            return self.solver.name
+        if self.substitutes:
+            return "substitution"
+        if self.problem.state.method_used:
+            return self.problem.state.method_used
+        return "gth"  # nothing had to be solved
 
     @functools.cached_property
     def mixing_time(self) -> float:
-        times = hitting_times(self.problem, self.limit, self.likely)
-        return float(times.max() - vectors.dot(self.limit, times)) + 1 / self.chain.operator.exit_rates().max()
+        """How much longer it takes to reach the likely state from the worst start than from equilibrium, and one jump.
+
+        It estimates by how much a solve magnifies an error in its right-hand side.
+        """
+        times = hitting_times(self.problem, self.stationary, self.likely)
+        excess_time = float(times.max() - vectors.dot(self.stationary, times))
+        shortest_stay = 1 / self.chain.operator.exit_rates().max()
+        return excess_time + shortest_stay
+
+    def solve(self, rhs: Array, guess: Array | None = None) -> Solution:
+        """The x that sums to 0 with x Q + rhs = 0, for an `rhs` that sums to 0. It may overwrite `rhs`."""
+        if not rhs.any():
+            return Solution(np.zeros(len(rhs)), 0.0)
+        if self.substitutes:
+            return self._substitute(rhs)
+        return self._run_solver(rhs, guess)
 
     @functools.cached_property
     def _substitution(self) -> Substitution:
-        assert self.order is not None
-        return Substitution(self.chain, self.order)
+        assert self._topological_order is not None
+        return Substitution(self.chain, self._topological_order)
 
-    def solve(self, rhs: Array, guess: Array | None = None) -> tuple[Array, float]:
-        """The solution, and an estimate of the sum of the absolute errors of its entries."""
-        if not rhs.any():
-            return np.zeros(len(rhs)), 0.0
-        if self.substitutes:
-            x = self._substitution(rhs, "left")
-            x[self.likely] = -x.sum()
-            return x, 4 * EPSILON * vectors.absolute_sum(x)
-        vectors.update(rhs, 1, -rhs.sum(), self.limit)
-        problem, size = shortened(attrs.evolve(self.problem, rhs=rhs), guess), vectors.absolute_sum(rhs)
+    def _substitute(self, rhs: Array) -> Solution:
+        x = self._substitution(rhs, "left")
+        # The equations leave the entry of the absorbing state free, so that it can make the sum 0.
+        x[self.likely] = -x.sum()
+        return Solution(x, error_model.substitution_error(vectors.absolute_sum(x)))
+
+    def _run_solver(self, rhs: Array, guess: Array | None) -> Solution:
+        # There is a solution only if the right-hand side sums to 0, which rounding upsets.
+        vectors.update(rhs, 1, -rhs.sum(), self.stationary)
+        problem = shortened(attrs.evolve(self.problem, rhs=rhs), guess)
+        rhs_norm = vectors.absolute_sum(rhs)
+
         x, complaint = run_solver(self.solver, problem)
-        left = vectors.absolute_sum(problem.residual(x))
-        vectors.update(x, 1, -x.sum(), self.limit)
-        error = self.mixing_time * (left + EPSILON * size) + EPSILON * vectors.absolute_sum(x)
-        if error > 1e-4 * vectors.absolute_sum(x):
-            raise AccuracyError(f"{complaint or ''} {self.method} could not solve for a term of the series.".strip())
-        return x, error
+        residual_norm = vectors.absolute_sum(problem.residual(x))
+        # Solutions differ by multiples of the stationary vector.
+        vectors.update(x, 1, -x.sum(), self.stationary)
+        norm = vectors.absolute_sum(x)
+
+        error = error_model.solve_error(self.mixing_time, residual_norm, rhs_norm, norm)
+        if error > _WORST_TERM_ERROR * norm:
+            message = f"{self.method} could not solve for a term of the series."
+            if complaint:
+                message = f"{complaint} {message}"
+            raise AccuracyError(message.strip())
+        return Solution(x, error)
+
+
+def _only_closed_class(chain: CompiledChain) -> _ClosedClass:
+    """The chain's closed class. Raises `UsageError` if it has several."""
+    labels = chain.class_labels
+    if labels is None:  # the chain is irreducible
+        return _ClosedClass(first_state=0, is_absorbing=chain.size == 1)
+    if labels.max() > 0:
+        raise UsageError(
+            describe_classes(chain, chain.closed_classes())
+            + " With more than one at the centre the perturbation is singular, and has no series of this kind. "
+            "Choose a centre where the rates that join them are positive."
+        )
+    states = np.flatnonzero(labels == 0)
+    return _ClosedClass(first_state=int(states[0]), is_absorbing=len(states) == 1)
+
+
+def _stationary_vector(limit: LimitingDistribution) -> Solution:
+    best, trouble = limit.settle(lambda approximation: approximation.distance() / _STATIONARY_AIM)
+    error = best.distance()
+    if trouble is not None and error > _WORST_STATIONARY_ERROR:
+        raise AccuracyError(f"The chain could not be solved at the centre. {trouble}".strip())
+    return Solution(best.vector, error)

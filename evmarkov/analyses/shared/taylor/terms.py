@@ -1,9 +1,10 @@
-"""What an expansion yields: the series of the means, and what is known of the vectors behind them."""
+"""What an expansion yields: the series of the means, and what is known of the terms behind them."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import attrs
 import numpy as np
@@ -12,24 +13,47 @@ from evmarkov.errors import LimitError
 from evmarkov.language.evaluation import Array
 from evmarkov.language.expressions import Parameter
 
+# A limit on the work, since arithmetic on series takes time in the square of the order.
 MAX_ORDER = 2000
+
+# Floats end at 1.8e308. This leaves 28 orders of magnitude for the rates and the functions that multiply a term.
+_LARGEST_NORM = 1e280
+
+
+class Spread(NamedTuple):
+    """How far each function varies over the states that the terms up to some order can reach."""
+
+    order: float
+    """Infinite for all the states that any term reaches."""
+    widths: Array
+    """The largest value of each function, less its smallest."""
 
 
 @attrs.frozen(eq=False, kw_only=True)
 class Terms:
-    """Row n of `means` and `errors` is for the n-th power, with a column for each function of the observables."""
+    """The outcome of an expansion of the stationary vector, p(t) = p_0 + p_1 t + ..."""
 
     means: Array
+    """Entry (n, k) is p_n times function k of the observables, and so coefficient n of that function's mean."""
     errors: Array
-    norms: Array  # the sum of the absolute entries of each term's vector
-    spreads: list[tuple[float, Array]]  # (n, how far each function varies over the states that terms up to n reach)
-    explored: bool  # the terms had stopped reaching new states by half the order
-    growth: float  # a rate at which terms may grow in states not yet reached
+    """The errors of `means`."""
+    norms: Array
+    """The sum of the absolute entries of each term."""
+    spreads: list[Spread]
+    """For rising orders beyond the last term, of which the last is infinite."""
+    explored: bool
+    """Whether the terms had stopped reaching new states by half the order, so that the later half is typical."""
+    unexplored_growth: float
+    """A factor by which the terms may grow from one to the next, in states that they have not reached."""
     values: Mapping[Parameter, float]
+    """The parameters at the centre, with those that the observables add."""
     triangular: bool
+    """Whether the generator at the centre is triangular."""
     solver: str
-    windowed: bool = False  # they come from a window of a box, in which Q is affine and no function holds the parameter
+    windowed: bool = False
+    """Whether they come from a window of a box. Then Q is affine in the parameter, and no function holds it."""
     vectors: list[Array] | None = None
+    """The terms themselves, if they were kept."""
     notes: tuple[str, ...] = ()
 
     @property
@@ -38,31 +62,37 @@ class Terms:
 
 
 def estimated_radius(norms: Array) -> float:
-    """The radius of convergence, from how the vectors grow over the later half of the terms."""
+    """The radius of convergence, from how the norms of the terms grow.
+
+    By the root test, log norms[n] approaches a line of slope -log radius. That line is fitted to the later half of the
+    terms. The radius is NaN for order 0, and infinite if the last quarter of the terms is 0, so that the series ends.
+    """
     order = len(norms) - 1
     if order == 0:
         return math.nan
-    if not norms[-max(1, order // 4) :].any():
+    last_quarter = norms[-max(1, order // 4) :]
+    if not last_quarter.any():
         return math.inf
-    later = order // 2 + np.flatnonzero(norms[order // 2 :])
-    later = later if len(later) > 1 else np.array([0, *later])
-    return math.exp(-np.polyfit(later, np.log(norms[later]), 1)[0])
+
+    half = order // 2
+    fitted_orders = half + np.flatnonzero(norms[half:])
+    if len(fitted_orders) < 2:  # a line needs two points
+        fitted_orders = np.array([0, *fitted_orders])
+    slope, _ = np.polyfit(fitted_orders, np.log(norms[fitted_orders]), 1)
+    return math.exp(-slope)
 
 
-def propagated(local: Array, norms: Array) -> Array:
-    """The error of each term's vector: each earlier term's own error grows the way the terms themselves do."""
-    with np.errstate(all="ignore"):
-        growth = np.fmax(norms, estimated_radius(norms) ** -np.arange(len(norms), dtype=float))
-        return np.convolve(local, growth)[: len(norms)]
-
-
-def support_settled(filled: Array) -> bool:
-    """Whether the number of nonzero entries had reached its most by half the order."""
-    return len(filled) > 2 and 2 * int(np.argmax(filled)) < len(filled)
+def support_settled(nonzero_counts: Array) -> bool:
+    """Whether the number of nonzero entries in a term had reached its most by half the order."""
+    if len(nonzero_counts) <= 2:
+        return False
+    fullest = int(np.argmax(nonzero_counts))
+    return 2 * fullest < len(nonzero_counts)
 
 
 def require_finite(norm: float, n: int) -> None:
-    if not norm < 1e280:
+    """Raise `LimitError` if the norm of term n is NaN or about to overflow."""
+    if not norm < _LARGEST_NORM:
         raise LimitError(
             f"The terms of the series overflow at order {n}, since its radius is tiny. "
             "Ask for a lower order, or measure the parameter in smaller units."
