@@ -78,7 +78,7 @@ class Summation:
             inherited = polyval(abs(z), self.errors).T
             ratio = error_model.tail_ratio(self.growth, distances)
             truncation = error_model.truncation_errors(z, self.terms.order, ratio, self._tail_sizes(ratio))
-            return Sums(values, inherited + truncation)
+            return Sums(values, error_model.polynomial_errors(values, z, inherited, truncation))
 
     def _tail_sizes(self, ratio: Array) -> Array:
         """How large the coefficients of each mean are taken to be, where the series was cut off."""

@@ -280,3 +280,26 @@ def test_measures_of_the_parameter_alone():
     m = queue(2, 1, 1)
     s = ev.series(m.with_measures({"cost": m["mu"] ** 2}), "mu", center=1)
     assert_allclose(s(1.5)["cost"], 2.25, rtol=1e-15, atol=0)
+
+
+def independent_queues(count, capacity):
+    """A box that is too large for its values to be checked by a solve. It drifts to its corner for mu below 1.1."""
+    m = ev.Model("independent")
+    mu = m.parameter("mu", 1)
+    for k, x in enumerate(m.variables("x", 0, [capacity] * count)):
+        m.event(f"arrive{k}", {x: x + 1}, x < capacity, 1.1)
+        m.event(f"serve{k}", {x: x - 1}, x > 0, mu)
+    m.measure("full", x == capacity)
+    return ev.compile(m, storage="box")
+
+
+def chance_of_full(capacity, mu):
+    return 1 / sum((Fraction(mu) / Fraction(1.1)) ** k for k in range(capacity + 1))
+
+
+def test_an_unchecked_sum_owns_up_to_its_rounding():
+    s = ev.series(independent_queues(2, 200), "mu")
+    for mu in (1e-6, 1e-4, 1e-2):
+        curve = s(mu)
+        assert abs(Fraction(curve["full"]) - chance_of_full(200, mu)) <= curve.error("full") < 1e-15
+    assert s(0).error("full") == 0
