@@ -107,6 +107,7 @@ def maclaurin(chain: CompiledChain, observables: Observables, parameter: Paramet
         triangular=True,
         solver="substitution",
         windowed=True,
+        order_when_full=window.order_when_full(),
     )
 
 

@@ -90,12 +90,8 @@ class Summation:
         return error_model.unexplored_size(self.norms, ratio, orders, widths)
 
     def pade(self, distances: Array) -> Sums:
-        """The median of approximants of several orders, each from coefficients disturbed by their errors.
-
-        Their agreement is no evidence until the terms have explored the chain. Before that they are the terms of
-        another chain, without the far boundary, and all approximants agree on that chain's answer.
-        """
-        if not self.terms.explored or self.terms.order < _LOWEST_PADE_ORDER or self.means.size == 0:
+        """The median of approximants of several orders, each from coefficients disturbed by their errors."""
+        if self.means.size == 0 or not self._agreement_is_evidence():
             shape = (len(distances), self.means.shape[1])
             return Sums(np.full(shape, math.nan), np.full(shape, math.inf))
 
@@ -107,13 +103,30 @@ class Summation:
             values = np.median(higher_orders, axis=0)
             return Sums(values, error_model.pade_errors(values, candidates, self.errors[0]))
 
+    @property
+    def _pade_orders(self) -> Array:
+        """The orders of the approximants, from the highest down."""
+        return error_model.pade_orders(min(self.terms.order, _HIGHEST_PADE_ORDER))
+
+    def _agreement_is_evidence(self) -> bool:
+        """Whether the scatter of the approximants shows their error.
+
+        It does not until the terms have explored the chain. Before that they are the terms of another chain, without
+        the far boundary, and all approximants agree on that chain's answer.
+        """
+        if not self.terms.explored or self.terms.order < _LOWEST_PADE_ORDER:
+            return False
+        # Approximants use fewer terms than there are, and those must have explored the chain too. That has to hold for
+        # two of them, since one that stands alone is taken to have a spurious pole.
+        second_highest = int(self._pade_orders[1])
+        return 2 * self.terms.order_when_full <= second_highest
+
     @functools.cached_property
     def _approximants(self) -> list[_Rational]:
         """Approximants to all means, from the highest order down."""
         random = np.random.default_rng(0)  # a fixed seed, so that a series always gives the same values
-        highest = min(self.terms.order, _HIGHEST_PADE_ORDER)
         approximants = []
-        for order in error_model.pade_orders(highest):
+        for order in self._pade_orders:
             disturbance = error_model.pade_disturbance(self.errors[: order + 1], random)
             disturbed = self.means[: order + 1] + disturbance
             by_mean = [_pade_approximant(coefficients) for coefficients in disturbed.T]

@@ -282,24 +282,38 @@ def test_measures_of_the_parameter_alone():
     assert_allclose(s(1.5)["cost"], 2.25, rtol=1e-15, atol=0)
 
 
-def independent_queues(count, capacity):
-    """A box that is too large for its values to be checked by a solve. It drifts to its corner for mu below 1.1."""
-    m = ev.Model("independent")
-    mu = m.parameter("mu", 1)
-    for k, x in enumerate(m.variables("x", 0, [capacity] * count)):
-        m.event(f"arrive{k}", {x: x + 1}, x < capacity, 1.1)
-        m.event(f"serve{k}", {x: x - 1}, x > 0, mu)
+def large_box(capacity):
+    """A queue beside a counter that makes the box too large to check by a solve. It is stable for mu below 1.1."""
+    m = ev.Model("large box")
+    x = m.variable("x", 0, capacity)
+    counter = m.variable("counter", 0, 1000)
+    m.event("arrive", {x: x + 1}, x < capacity, 1.1)
+    m.event("serve", {x: x - 1}, x > 0, m.parameter("mu", 1))
+    m.event("count", {counter: counter + 1}, counter < 1000, 1)
     m.measure("full", x == capacity)
     return ev.compile(m, storage="box")
 
 
 def chance_of_full(capacity, mu):
-    return 1 / sum((Fraction(mu) / Fraction(1.1)) ** k for k in range(capacity + 1))
+    ratio = Fraction(mu) / Fraction(1.1)
+    return (1 - ratio) / (1 - ratio ** (capacity + 1))
 
 
-def test_an_unchecked_sum_owns_up_to_its_rounding():
-    s = ev.series(independent_queues(2, 200), "mu")
+def test_the_error_of_an_unchecked_sum_covers_its_rounding():
+    s = ev.series(large_box(30), "mu")
     for mu in (1e-6, 1e-4, 1e-2):
         curve = s(mu)
-        assert abs(Fraction(curve["full"]) - chance_of_full(200, mu)) <= curve.error("full") < 1e-15
+        assert abs(Fraction(curve["full"]) - chance_of_full(30, mu)) <= curve.error("full") < 1e-15
     assert s(0).error("full") == 0
+
+
+@pytest.mark.parametrize(("capacity", "order", "mu"), [(30, 60, 0.9), (200, 400, 1.06)])
+def test_approximants_that_have_not_met_the_far_boundary_are_not_believed(capacity, order, mu):
+    """The terms have met it, but all approximants or all but one are of a lower order, and agree on 1 - mu / 1.1."""
+    value = ev.series(large_box(capacity), "mu", order=order)(mu)["full"]
+    assert math.isnan(value) or math.isclose(value, chance_of_full(capacity, mu), rel_tol=1e-6)
+
+
+def test_approximants_that_have_met_the_far_boundary_are_believed():
+    value = ev.series(large_box(30), "mu", order=70)(1.05, method="pade")["full"]
+    assert_allclose(value, float(chance_of_full(30, 1.05)), rtol=1e-6, atol=0)

@@ -52,6 +52,8 @@ class Terms:
     solver: str
     windowed: bool = False
     """Whether they come from a window of a box. Then Q is affine in the parameter, and no function holds it."""
+    order_when_full: int = 0
+    """The order from which that window grows no more, or 0 without a window."""
     vectors: list[Array] | None = None
     """The terms themselves, if they were kept."""
     notes: tuple[str, ...] = ()
