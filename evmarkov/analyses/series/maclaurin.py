@@ -37,6 +37,7 @@ from evmarkov.runtime.resources import count, report, require_memory
 _PIECES = 4 * PIPELINE
 
 # The kernel's output has a column for each function, and then these three.
+_EXTRA_COLUMNS = 3
 _TOTAL = -3
 _ABSOLUTE_TOTAL = -2
 _NONZERO_COUNT = -1
@@ -146,14 +147,13 @@ def _triangular_splitting(chain: CompiledChain, parameter: Parameter) -> _Splitt
 def _later_spreads(window: Window, functions: Sequence[Expression], order: int) -> list[Spread]:
     """The spreads for the terms that are left out, at orders that double until the window is full."""
     full = window.order_when_full()
-    spreads = []
     n = order + 1
-    while True:
-        spreads.append(Spread(n, window.spread(functions, n)))
+    spreads = [Spread(n, window.spread(functions, n))]
+    while 2 * n <= full:
         n *= 2
-        if n > full:
-            spreads.append(Spread(math.inf, window.spread(functions, n)))
-            return spreads
+        spreads.append(Spread(n, window.spread(functions, n)))
+    spreads.append(Spread(math.inf, window.spread(functions, full)))
+    return spreads
 
 
 def _unexplored_growth(splitting: _Splitting, values: Mapping[Parameter, float]) -> float:
@@ -206,7 +206,7 @@ class _Passes:
         cuts = [first for first, _ in stored_spans[1:]]
         self.pieces = list(itertools.pairwise([0, *cuts, length]))
 
-        columns = len(functions) + len((_TOTAL, _ABSOLUTE_TOTAL, _NONZERO_COUNT))
+        columns = len(functions) + _EXTRA_COLUMNS
         self.sums = np.zeros((order + 1, columns))
         # The kernel sums each slab, which is one value of the first counter, into a row of its own. So the result does
         # not depend on the pieces. A box with one axis is a single slab.

@@ -38,7 +38,7 @@ _DENSE_STATES = 60
 
 
 def radius_from_spectrum(centre: Centre, parameter: Parameter) -> float:
-    """1 / the spectral radius of Q1 D0. Raises `AccuracyError` if rounding leaves that in doubt."""
+    """1 / the spectral radius of Q1 D0. Raises `AccuracyError` if rounding makes that unreliable."""
     from scipy.sparse.linalg import ArpackError
 
     chain = centre.chain

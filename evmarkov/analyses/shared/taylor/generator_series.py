@@ -61,7 +61,7 @@ def generator_series(chain: CompiledChain, parameter: Parameter, order: int) -> 
 
     perturbations = []
     for factor, weights in weights_by_factor.items():
-        rates = rates_by_factor[factor]
+        rates = list(rates_by_factor[factor])
         for number in inseparable:
             rates[number] = ZERO
         perturbations.append(_separable_part(chain, weights, rates))

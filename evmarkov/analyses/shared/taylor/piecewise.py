@@ -18,8 +18,8 @@ from evmarkov.language.operations import COMPARISONS
 from evmarkov.runtime.floats import EPSILON
 
 # The relative error allowed to one operation, or to a decimal that a user wrote. Each is within a unit of the last
-# place, which is at most EPSILON. It is doubled since these errors are themselves found in floating point. It enters
-# no reported error: it only decides how near to the centre a kink counts as lying on it.
+# place, which is at most EPSILON. The factor 2 is a margin. It enters no reported error, and only decides how near to
+# the centre a kink counts as lying on it.
 _ROUNDING = 2 * EPSILON
 
 

@@ -204,8 +204,8 @@ def _right_hand_side(perturbations: Sequence[Perturbation], history: Sequence[Ar
 def _amplification(centre: Centre, perturbations: Sequence[Perturbation], order: int) -> Array:
     """Entry k estimates by how much an error in a term moves the k-th term after it, through Q_k.
 
-    It is the mixing time times the mean absolute exit rate of Q_k. It is left at 0 for substitution, which would need
-    a solve for the mixing time, and whose p_0 is exact.
+    It is the mixing time times the mean absolute exit rate of Q_k. It is left at 0 for substitution, whose p_0 is
+    exact, and whose own error allows for the rounding of its right-hand side.
     """
     amplification = np.zeros(order + 1)
     if order == 0 or centre.substitutes or centre.chain.size == 1:
