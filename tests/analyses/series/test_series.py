@@ -9,6 +9,7 @@ from numpy.polynomial import polynomial
 from numpy.testing import assert_allclose
 
 import evmarkov as ev
+from evmarkov.analyses.series import checking
 from evmarkov.solvers.iterative.jacobi import jacobi_step
 
 STORAGES = ["sparse", "box"]
@@ -132,9 +133,9 @@ def test_taylor_coefficients_by_every_solver(solver):
     assert_allclose(s.coefficients("mean1"), TAYLOR, rtol=1e-9, atol=1e-11)
 
 
-def test_an_earlier_expansion_saves_sweeps():
+def test_an_earlier_expansion_saves_passes():
     class Counting:
-        name, sweeps = "counting", 0
+        name, passes = "counting", 0
 
         def refusal(self, chain):
             return None
@@ -144,7 +145,7 @@ def test_an_earlier_expansion_saves_sweeps():
             goal = max(abs(problem.residual(x)).sum() * problem.reduction, 1e-15 * abs(x).sum())
             while abs(problem.residual(x)).sum() > max(goal, 1e-15 * abs(x).sum()):
                 step(x)
-                self.sweeps += 1
+                self.passes += 1
             return x
 
     model, cold, warm = only("mean1", K=3, C=5, lam=[0.8, 1, 1.2]), Counting(), Counting()
@@ -152,7 +153,7 @@ def test_an_earlier_expansion_saves_sweeps():
     ev.series(model, "mu", center=1.5, order=10, solver=cold)
     s = ev.series(model, "mu", center=1.5, order=10, solver=warm, start=earlier)
     assert_allclose(s.coefficients("mean1"), TAYLOR, rtol=1e-9, atol=1e-11)
-    assert warm.sweeps < 0.5 * cold.sweeps
+    assert warm.passes < 0.5 * cold.passes
 
 
 def test_the_product_form_guess_is_exact_for_independent_queues():
@@ -239,7 +240,7 @@ def test_approximants_that_agree_on_a_wrong_value_are_not_believed(storage, cent
 
 @pytest.mark.parametrize("centre", [0, 1])
 def test_values_on_random_models_are_honest(centre, monkeypatch):
-    monkeypatch.setattr(ev.Series, "_needs_solve", lambda *_: False)  # as in a box too large to solve
+    monkeypatch.setattr(checking, "_needs_solve", lambda *_: False)  # as in a box too large to solve
     points, given = [0.01, 0.1, 0.4, 0.9, 1.3, 3, 8], 0
     for seed in range(40):
         spec = random_spec(seed, filled=True, widest=5, decades=2)
@@ -279,3 +280,40 @@ def test_measures_of_the_parameter_alone():
     m = queue(2, 1, 1)
     s = ev.series(m.with_measures({"cost": m["mu"] ** 2}), "mu", center=1)
     assert_allclose(s(1.5)["cost"], 2.25, rtol=1e-15, atol=0)
+
+
+def large_box(capacity):
+    """A queue beside a counter that makes the box too large to check by a solve. It is stable for mu below 1.1."""
+    m = ev.Model("large box")
+    x = m.variable("x", 0, capacity)
+    counter = m.variable("counter", 0, 1000)
+    m.event("arrive", {x: x + 1}, x < capacity, 1.1)
+    m.event("serve", {x: x - 1}, x > 0, m.parameter("mu", 1))
+    m.event("count", {counter: counter + 1}, counter < 1000, 1)
+    m.measure("full", x == capacity)
+    return ev.compile(m, storage="box")
+
+
+def chance_of_full(capacity, mu):
+    ratio = Fraction(mu) / Fraction(1.1)
+    return (1 - ratio) / (1 - ratio ** (capacity + 1))
+
+
+def test_the_error_of_an_unchecked_sum_covers_its_rounding():
+    s = ev.series(large_box(30), "mu")
+    for mu in (1e-6, 1e-4, 1e-2):
+        curve = s(mu)
+        assert abs(Fraction(curve["full"]) - chance_of_full(30, mu)) <= curve.error("full") < 1e-15
+    assert s(0).error("full") == 0
+
+
+@pytest.mark.parametrize(("capacity", "order", "mu"), [(30, 60, 0.9), (200, 400, 1.06)])
+def test_approximants_that_have_not_met_the_far_boundary_are_not_believed(capacity, order, mu):
+    """The terms have met it, but all approximants or all but one are of a lower order, and agree on 1 - mu / 1.1."""
+    value = ev.series(large_box(capacity), "mu", order=order)(mu)["full"]
+    assert math.isnan(value) or math.isclose(value, chance_of_full(capacity, mu), rel_tol=1e-6)
+
+
+def test_approximants_that_have_met_the_far_boundary_are_believed():
+    value = ev.series(large_box(30), "mu", order=70)(1.05, method="pade")["full"]
+    assert_allclose(value, float(chance_of_full(30, 1.05)), rtol=1e-6, atol=0)
