@@ -93,7 +93,8 @@ class Evolution:
         mean_steps = self._problem.uniformization_rate * time
         if mean_steps > LONGEST:
             raise LimitError(
-                f"The time {time:g} is over {LONGEST:g} times the fastest rate. Use `solve` for the long run."
+                f"The time {time:g} is over {LONGEST:g} times the shortest mean stay in a state. "
+                "Use `solve` for the long run."
             )
         steps = last_step(mean_steps)
         if self._problem.chain.size <= _MAX_DENSE_SIZE:
