@@ -1,12 +1,19 @@
-"""Measures in terms of the means of plain functions of the state, and errors carried from the one to the other."""
+"""Measures in terms of the means of plain functions of the state.
+
+An analysis computes nothing but such means. This module says which functions a set of measures needs, and makes the
+measures from their means. `error_model.measures` carries the errors from the one to the other.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
+from evmarkov.analyses.shared.error_model import measures as error_model
+from evmarkov.analyses.shared.error_model.measures import Enclosures
 from evmarkov.compiler.algebra import bind, separate, simplify
 from evmarkov.compiler.states.spaces import Space
 from evmarkov.compiler.states.symmetry import orbit, symmetrised
@@ -20,7 +27,6 @@ from evmarkov.language.expressions import (
     ZERO,
     Expression,
     Parameter,
-    image,
     make,
     node,
     parameters_in,
@@ -30,168 +36,295 @@ from evmarkov.language.expressions import (
 )
 from evmarkov.language.operations import STEPS
 from evmarkov.output.estimates import Estimate, missing
-from evmarkov.runtime.floats import EPSILON
 
-Ranges = dict[Expression, intervals.Interval]
+_DIVISIONS = ("div", "mod", "floordiv")
+
+
+class Means(NamedTuple):
+    """The mean of each of the observables' functions, and its error."""
+
+    means: Array
+    errors: Array
+
+
+class WithMagnitudes(NamedTuple):
+    """The observables' functions, followed by those of their absolute values that are not among them."""
+
+    functions: list[Expression]
+    absolute_places: Array
+    """For each of the observables' functions, where its absolute value is in that list."""
+
+
+class _CentredMoments(NamedTuple):
+    """The means of f - centre and of its square, from which the variance of f is made."""
+
+    centre: Parameter
+    first: Expression
+    second: Expression
 
 
 class Observables:
-    """The `functions` whose means determine some measures. Parameters are taken out of them wherever possible.
+    """The `functions` whose means determine some measures, by default those of the table.
 
-    A variance is computed about a `centre`, an extra parameter that an analysis sets near the mean, so that a small
-    variance is not the difference of two large numbers. A sum is split up only to take out a `varying` parameter,
+    A measure is a formula in *statistics*: means, variances and throughputs. Each statistic is rewritten as a formula
+    in *leaves*, which are the means of the functions. Parameters are taken out of the functions wherever possible, so
+    that the same functions serve for all their values. A sum is split up only to take out a `varying` parameter,
     since its parts may cancel.
+
+    A variance is computed about a *centre*, an extra parameter that an analysis sets near the mean, so that a small
+    variance is not the difference of two large numbers.
     """
 
     def __init__(
         self, table: Table, measures: Mapping[str, Expression] | None = None, *, varying: Collection[Parameter] = ()
     ) -> None:
         self.table = table
-        self._varying = set(varying)
         self.measures = table.measures if measures is None else measures
-        self.centres: dict[Parameter, Expression] = {}
-        self._spreads: dict[Expression, tuple[Parameter, Expression, Expression]] = {}
-        self._leaves: dict[Expression, Expression] = {}
-        found = walk(*self.measures.values(), stop=lambda n: n.op in STATISTICS)
-        self.statistics = {n: self._formula(n) for n in found if n.op in STATISTICS}
-        self.functions, self.leaves = list(self._leaves), list(self._leaves.values())
-        formulas = walk(*self.measures.values(), *self.statistics.values(), stop=lambda n: n.op in STATISTICS)
-        # A step of the parameters alone is what Python computes, even right at its jump.
-        self._steps = [n for n in formulas if n.op in STEPS and not n.uses & STATISTICS]
-        self._undefined = {measure: undefined(measure) for measure in self.measures.values()}
+        self.centres: dict[Parameter, Expression] = {}  # the function of which each is the centre
+        self._varying = set(varying)
+        self._centred_moments: dict[Expression, _CentredMoments] = {}
+        self._leaf_of: dict[Expression, Expression] = {}
+
+        self.statistics: dict[Expression, Expression] = {}  # the formula of each, in the leaves
+        for part in _outer_parts(*self.measures.values()):
+            if _is_statistic(part):
+                self.statistics[part] = self._formula(part)
+        self.functions = list(self._leaf_of)
+        self.leaves = list(self._leaf_of.values())
+
+        parts = _outer_parts(*self.measures.values(), *self.statistics.values())
+        self._parameter_steps = [part for part in parts if part.op in STEPS and not part.uses & STATISTICS]
+        self._undefined_if = {measure: undefined(measure) for measure in self.measures.values()}
 
     def _formula(self, statistic: Expression) -> Expression:
+        """A statistic as a formula in leaves, which are registered on the way."""
         if statistic.op == "throughput":
             return self._mean(self.table.frequency(statistic.value))
-        f = statistic.args[0]
         if statistic.op == "mean":
-            return self._mean(f)
-        terms = _separated(f)
-        factor = ONE
-        if len(terms) == 1 and "var" not in next(iter(terms)).uses:
-            ((factor, f),) = terms.items()
-        elif self._varies(f) or not terms:
-            return self._mean(f * f) - self._mean(f) ** 2
-        f = orbit(f, self.table.groups)[0] if self.table.groups else f  # interchangeable variables share the work
-        if f not in self._spreads:
+            return self._mean(statistic.args[0])
+        return self._variance(statistic.args[0])
+
+    def _mean(self, function: Expression) -> Expression:
+        terms = _separated(function)
+        if len(terms) > 1 and not self._varies(function):
+            return self._leaf(function)
+        return total(self._mean_of_product(factor, rest) for factor, rest in terms.items())
+
+    def _mean_of_product(self, factor: Expression, rest: Expression) -> Expression:
+        if "var" in factor.uses:  # as in mu**x, where the parameter cannot be taken out
+            return self._leaf(factor * rest)
+        return factor * self._leaf(rest)
+
+    def _variance(self, function: Expression) -> Expression:
+        terms = _separated(function)
+        if len(terms) == 1:
+            ((factor, rest),) = terms.items()
+            if "var" not in factor.uses:
+                variance = self._centred_variance(rest)
+                return variance if factor is ONE else factor**2 * variance
+        if self._varies(function) or not terms:
+            # No one centre suits all values of a varying parameter, and the function 0 needs none.
+            return self._mean(function * function) - self._mean(function) ** 2
+        return self._centred_variance(function)
+
+    def _centred_variance(self, function: Expression) -> Expression:
+        if self.table.groups:
+            function = orbit(function, self.table.groups)[0]  # interchangeable variables share the work
+        if function not in self._centred_moments:
             centre = node("param", value=f"\0centre{len(self.centres)}")  # no user can choose this name
-            self.centres[centre] = f
-            self._spreads[f] = centre, self._leaf(f - centre), self._leaf((f - centre) ** 2)
-        spread = self._spreads[f][2] - self._spreads[f][1] ** 2
-        return spread if factor is ONE else factor**2 * spread
+            self.centres[centre] = function
+            first = self._leaf(function - centre)
+            second = self._leaf((function - centre) ** 2)
+            self._centred_moments[function] = _CentredMoments(centre, first, second)
+        moments = self._centred_moments[function]
+        return moments.second - moments.first**2
 
-    def _mean(self, f: Expression) -> Expression:
-        terms = _separated(f)
-        if len(terms) > 1 and not self._varies(f):
-            return self._leaf(f)
-        return total(self._leaf(a * b) if "var" in a.uses else a * self._leaf(b) for a, b in terms.items())
+    def _varies(self, function: Expression) -> bool:
+        return not self._varying.isdisjoint(parameters_in(function))
 
-    def _varies(self, f: Expression) -> bool:
-        return not self._varying.isdisjoint(parameters_in(f))
-
-    def _leaf(self, f: Expression) -> Expression:
-        f = symmetrised(simplify(f), self.table.groups)
-        return self._leaves.setdefault(f, node("mean", (f,))) if "var" in f.uses or "param" in f.uses else f
+    def _leaf(self, function: Expression) -> Expression:
+        """What stands for the mean of a function. A constant stands for itself."""
+        function = symmetrised(simplify(function), self.table.groups)
+        if "var" not in function.uses and "param" not in function.uses:
+            return function
+        return self._leaf_of.setdefault(function, node("mean", (function,)))
 
     def values(self, near: State, table: Table | None = None) -> dict[Parameter, float]:
-        """The parameters, with the centres at their functions' values in a typical state."""
-        parameters = (table or self.table).values
+        """The parameters of a table, by default its own, with the centres at their functions' values in a state."""
+        if table is None:
+            table = self.table
         state = dict(zip(self.table.variables, near))
-        centred = zip(self.centres, evaluate_all(self.centres.values(), {**parameters, **state}))
-        return {**parameters, **{centre: float(value) for centre, value in centred}}
+        centre_values = evaluate_all(self.centres.values(), {**table.values, **state})
+        values = dict(table.values)
+        for centre, value in zip(self.centres, centre_values):
+            values[centre] = float(value)
+        return values
 
     def recentred(
         self, means: Array, errors: Array, old: Mapping[Parameter, float], new: Mapping[Parameter, float]
-    ) -> tuple[Array, Array]:
-        """The means and their errors about other centres."""
-        means, errors, place = means.copy(), errors.copy(), {leaf: k for k, leaf in enumerate(self.leaves)}
-        for centre, first, second in self._spreads.values():
-            step, i, j = old[centre] - new[centre], place[first], place[second]
-            means[j] += step * (2 * means[i] + step)
-            means[i] += step
-            errors[j] += 2 * abs(step) * errors[i] + EPSILON * abs(means[j])
-            errors[i] += EPSILON * abs(means[i])
-        return means, errors
+    ) -> Means:
+        """The means and their errors about the `new` centres, given those about the `old` ones."""
+        means = means.copy()
+        errors = errors.copy()
+        place_of = {leaf: place for place, leaf in enumerate(self.leaves)}
+        for moments in self._centred_moments.values():
+            shift = old[moments.centre] - new[moments.centre]
+            first = place_of[moments.first]
+            second = place_of[moments.second]
+            means[second] += shift * (2 * means[first] + shift)
+            means[first] += shift
+            errors[second] = error_model.recentred_second_error(errors[first], errors[second], shift, means[second])
+            errors[first] = error_model.recentred_first_error(errors[first], means[first])
+        return Means(means, errors)
 
-    def with_magnitudes(self) -> tuple[list[Expression], Array]:
-        """The functions and their absolute values without repeats, and where the latter are in that list."""
-        absolute = [f if f.bounds[0] >= 0 else abs(f) for f in self.functions]
-        places = {f: k for k, f in enumerate(dict.fromkeys(self.functions + absolute))}
-        return list(places), np.array([places[f] for f in absolute], int)
+    def with_magnitudes(self) -> WithMagnitudes:
+        """The functions together with their absolute values, whose means give the scale of rounding errors."""
+        absolute_values = [_absolute(function) for function in self.functions]
+        functions = list(dict.fromkeys(self.functions + absolute_values))
+        place_of = {function: place for place, function in enumerate(functions)}
+        absolute_places = [place_of[function] for function in absolute_values]
+        return WithMagnitudes(functions, np.array(absolute_places, int))
 
     def ranges(self, values: Mapping[Parameter, float], space: Space | None = None) -> Array:
         """Bounds on each function, as two rows. Where its formula gives none, they are looked for in `space`."""
-        found = np.empty((2, len(self.functions)))
-        for k, f in enumerate(bind(f, values) for f in self.functions):
-            found[:, k] = f.bounds
-            if space is not None and not np.isfinite(found[:, k]).all():
-                parts = [evaluate(f, columns) for columns in space.covering(variables_in(f))]
-                found[:, k] = min(map(np.min, parts)), max(map(np.max, parts))
-        return found
+        bounds = np.empty((2, len(self.functions)))
+        for place, function in enumerate(self.functions):
+            function = bind(function, values)
+            bounds[:, place] = function.bounds
+            if space is not None and not np.isfinite(bounds[:, place]).all():
+                bounds[:, place] = _extremes(function, space)
+        return bounds
 
     def estimates(
         self, means: Array, errors: Array, values: Mapping[Parameter, float], guarantee: str = "estimated"
     ) -> dict[str, Estimate]:
         """The measures, given each function's mean and its error. Interval arithmetic carries the errors."""
-        known: dict[Expression, float] = {**values, **dict(zip(self.leaves, means.tolist()))}  # type: ignore[dict-item]
-        ranges: Ranges = {e: (v, v) for e, v in known.items()}
-        for leaf, error in zip(self.leaves, errors.tolist()):
+        numbers: dict[Expression, float] = {}
+        enclosures: Enclosures = {}
+        for parameter, value in values.items():
+            numbers[parameter] = value
+            enclosures[parameter] = (value, value)
+        for leaf, mean, error in zip(self.leaves, means.tolist(), errors.tolist()):
             low, high = leaf.bounds
-            known[leaf] = min(max(known[leaf], low), high)
-            ranges[leaf] = (max(known[leaf] - error, low), min(known[leaf] + error, high))
-            ranges[leaf] = ranges[leaf] if math.isfinite(known[leaf] + error) else intervals.ANYTHING
-        for step, value in zip(self._steps, evaluate_all(self._steps, known)):
-            ranges[step] = (float(value), float(value)) if math.isfinite(value) else intervals.ANYTHING
-        _enclose(list(self.statistics.values()), ranges)
-        for (statistic, formula), value in zip(self.statistics.items(), evaluate_all(self.statistics.values(), known)):
+            numbers[leaf] = min(max(mean, low), high)
+            enclosures[leaf] = error_model.mean_interval(numbers[leaf], error, leaf.bounds)
+        self._pin_parameter_steps(numbers, enclosures)
+        self._add_statistics(numbers, enclosures)
+
+        error_model.enclose(list(self.measures.values()), enclosures)
+        measure_values = evaluate_all(self.measures.values(), numbers)
+        estimates = {}
+        for (name, measure), measure_value in zip(self.measures.items(), measure_values):
+            estimates[name] = self._estimate(measure, float(measure_value), numbers, enclosures, guarantee)
+        return estimates
+
+    def _pin_parameter_steps(self, numbers: Mapping[Expression, float], enclosures: Enclosures) -> None:
+        """A step function of the parameters alone is what Python computes, even right at its jump."""
+        step_values = evaluate_all(self._parameter_steps, numbers)
+        for step, value in zip(self._parameter_steps, step_values):
+            if math.isfinite(value):
+                enclosures[step] = (float(value), float(value))
+            else:
+                enclosures[step] = intervals.ANYTHING
+
+    def _add_statistics(self, numbers: dict[Expression, float], enclosures: Enclosures) -> None:
+        """Add the value and the interval of each statistic, from those of the leaves."""
+        formulas = list(self.statistics.values())
+        error_model.enclose(formulas, enclosures)
+        formula_values = evaluate_all(formulas, numbers)
+        for (statistic, formula), value in zip(self.statistics.items(), formula_values):
             least = 0.0 if statistic.op == "variance" else -math.inf
-            known[statistic] = float(np.maximum(value, least))
-            ranges[statistic] = (max(ranges[formula][0], least), max(ranges[formula][1], least))
-        _enclose(list(self.measures.values()), ranges)
-        results = zip(self.measures.items(), evaluate_all(self.measures.values(), known))
-        return {name: self._estimate(m, float(value), known, ranges, guarantee) for (name, m), value in results}
+            low, high = enclosures[formula]
+            numbers[statistic] = float(np.maximum(value, least))
+            enclosures[statistic] = (max(low, least), max(high, least))
 
     def _estimate(
-        self, measure: Expression, value: float, known: Mapping[Expression, float], ranges: Ranges, guarantee: str
+        self,
+        measure: Expression,
+        value: float,
+        numbers: Mapping[Expression, float],
+        enclosures: Enclosures,
+        guarantee: str,
     ) -> Estimate:
-        error = max(ranges[measure][1] - value, value - ranges[measure][0], 0.0)
-        if math.isfinite(value) and math.isfinite(error):
-            if self._undefined[measure] is not FALSE and evaluate(self._undefined[measure], known):
-                return missing("undefined", explain_undefined(measure, known))  # a comparison or a table hid that
-            return Estimate(value, error, guarantee)
-        parts = [p for n in walk(measure, stop=lambda n: n.op in STATISTICS) for p in (n, self.statistics.get(n))]
-        for part in walk(*(p for p in parts if p is not None), stop=lambda n: n.op in STATISTICS):
-            if part.op not in STATISTICS and _enclose([own_fault(part)], dict(ranges))[0][0]:
-                cause = f"`{part.args[1]}` is 0" if part.op in ("div", "mod", "floordiv") else f"`{part}` has no value"
-                if math.isinf(value) and math.isinf(evaluate(part, known)):
-                    return missing("infinite", cause, value)
-                return missing("undefined", cause)
+        error = error_model.error_within(value, enclosures[measure])
+        if not (math.isfinite(value) and math.isfinite(error)):
+            return self._without_value(measure, value, numbers, enclosures)
+        # A comparison or a look-up can make a finite value of a part that has none.
+        undefined_if = self._undefined_if[measure]
+        if undefined_if is not FALSE and evaluate(undefined_if, numbers):
+            return missing("undefined", explain_undefined(measure, numbers))
+        return Estimate(value, error, guarantee)
+
+    def _without_value(
+        self, measure: Expression, value: float, numbers: Mapping[Expression, float], enclosures: Enclosures
+    ) -> Estimate:
+        """Why a measure or its error is not finite. It is infinite or undefined only if that is certain."""
+        formulas = []
+        for part in _outer_parts(measure):
+            formulas.append(part)
+            if part in self.statistics:
+                formulas.append(self.statistics[part])
+
+        for part in _outer_parts(*formulas):
+            if _is_statistic(part) or not _certainly_holds(own_fault(part), enclosures):
+                continue
+            cause = _cause_of_fault(part)
+            if math.isinf(value) and math.isinf(evaluate(part, numbers)):
+                return missing("infinite", cause, value)
+            return missing("undefined", cause)
         return missing("failed", "no bound on its error could be found")
 
 
-def _separated(f: Expression) -> dict[Expression, Expression]:
+def _is_statistic(part: Expression) -> bool:
+    return part.op in STATISTICS
+
+
+def _outer_parts(*formulas: Expression) -> Iterator[Expression]:
+    """The parts of formulas down to their statistics, without the functions of the state inside those."""
+    return walk(*formulas, stop=_is_statistic)
+
+
+def _separated(function: Expression) -> dict[Expression, Expression]:
     """As `separate`, for a function that has a value in every state that the chain reaches.
 
-    A factor such as 1 / p may have none all the same, if it comes out of a branch that no state takes.
+    A factor such as 1 / p may have none all the same, if it comes out of a branch that no state takes. It is then 0.
     """
-    terms = separate(f)
-    if not {"var", "where"} <= f.uses:
+    terms = separate(function)
+    if "var" not in function.uses or "where" not in function.uses:
         return terms
-    return {a if "var" in a.uses else make("where", undefined(a), ZERO, a): b for a, b in terms.items()}
+    guarded = {}
+    for factor, rest in terms.items():
+        if "var" not in factor.uses:
+            factor = make("where", undefined(factor), ZERO, factor)
+        guarded[factor] = rest
+    return guarded
 
 
-def _enclose(roots: list[Expression], ranges: Ranges) -> list[intervals.Interval]:
-    """Add to `ranges` an interval for each node, rounded outwards."""
-    for part in walk(*roots, stop=ranges.__contains__):
-        if part not in ranges:
-            below = [ranges[a] for a in part.args]
-            low, high = image(part, below)
-            if part.op in ("add", "mul", "div", "pow", "sqrt", "exp", "log"):
-                sizes = (
-                    [sum(abs(b[k]) for b in below) for k in (0, 1)]
-                    if len(below) > 2 and part.op == "add"
-                    else (low, high)
-                )
-                low, high = low - len(below) * EPSILON * abs(sizes[0]), high + len(below) * EPSILON * abs(sizes[1])
-            ranges[part] = (low, high) if low <= high else intervals.ANYTHING
-    return [ranges[root] for root in roots]
+def _absolute(function: Expression) -> Expression:
+    low, _ = function.bounds
+    return function if low >= 0 else abs(function)
+
+
+def _extremes(function: Expression, space: Space) -> intervals.Interval:
+    """The least and the greatest value of a function in the states."""
+    minima = []
+    maxima = []
+    for columns in space.covering(variables_in(function)):
+        values = evaluate(function, columns)
+        minima.append(np.min(values))
+        maxima.append(np.max(values))
+    return min(minima), max(maxima)
+
+
+def _certainly_holds(condition: Expression, enclosures: Enclosures) -> bool:
+    """Whether a condition holds for all values within the intervals."""
+    enclosures = dict(enclosures)
+    error_model.enclose([condition], enclosures)
+    low, _ = enclosures[condition]
+    return bool(low)
+
+
+def _cause_of_fault(part: Expression) -> str:
+    if part.op in _DIVISIONS:
+        return f"`{part.args[1]}` is 0"
+    return f"`{part}` has no value"

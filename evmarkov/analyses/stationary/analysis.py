@@ -1,4 +1,4 @@
-"""Long-run measures."""
+"""`solve`: the long-run measures, from a matrix-geometric solution or from a vector over the states."""
 
 from __future__ import annotations
 
@@ -14,14 +14,15 @@ from evmarkov.analyses.shared.inputs import Inputs
 from evmarkov.analyses.shared.limiting.distribution import LimitingDistribution, Solved, settled
 from evmarkov.analyses.shared.observables import Observables
 from evmarkov.analyses.shared.tolerance import Tolerance
-from evmarkov.analyses.shared.unbounded.levels import Levels
+from evmarkov.analyses.shared.unbounded.levels import Drifts, Levels
 from evmarkov.analyses.shared.unbounded.truncation import until_settled
-from evmarkov.analyses.stationary import proof
-from evmarkov.analyses.stationary.geometric import Geometric
-from evmarkov.analyses.stationary.laws import Finite, Law
+from evmarkov.analyses.stationary.geometric import GeometricLaw
+from evmarkov.analyses.stationary.laws import FiniteLaw, Law
+from evmarkov.analyses.stationary.proof import proven_estimates
 from evmarkov.analyses.stationary.result import Stationary
 from evmarkov.analyses.stationary.sensitivity import sensitivities
 from evmarkov.compiler.chain import CompiledChain
+from evmarkov.compiler.table import Table
 from evmarkov.errors import AccuracyError, UsageError
 from evmarkov.language.expressions import Expression
 from evmarkov.language.measures import mean
@@ -32,6 +33,10 @@ from evmarkov.solvers.auto import Auto
 from evmarkov.solvers.elimination.qbd import Qbd
 from evmarkov.solvers.problem import Solver
 from evmarkov.solvers.registry import find_solver
+
+# The share of the tolerance at which the solve of a truncation aims. Its error counts once, and twice more in the
+# change between two truncations, which leaves at least a quarter for the effect of the cut.
+_TRUNCATED_SOLVE_SHARE = 1 / 4
 
 
 def solve(
@@ -49,52 +54,81 @@ def solve(
 ) -> Stationary:
     """The long-run value of each measure, with `error <= atol + rtol * abs(value)`.
 
-    Raises `AccuracyError`, with the best result attached, where that cannot be had.
+    A model with one unbounded variable that no event looks at above some level is solved without a cut, by `qbd`. Any
+    other unbounded model is solved on ever larger truncations, and the errors include the effect of that.
 
-    prove: make each error a proven bound, rounding included. It may be wider than the tolerance.
-    initial: matters only with several closed classes. A state such as {"x1": 3}, a list of (probability, state), or a
-        vector over the chain's states.
-    sensitivity: also find the derivative of each measure in each parameter.
+    model: a `Model`, or a `Chain` from `ev.compile` or `Chain.from_generator`.
+    solver: a solver's name, or an object such as `ev.solvers.Gth()`. "auto" chooses by size and structure, and moves on
+        where a method fails. Every solver's answer is checked.
+    rtol: the error allowed, relative to the value.
+    atol: the error allowed beside that. Lower it for a probability far below 1e-12.
+    prove: make each error a proven bound, rounding included. It may be wider than the tolerance. The chain must be
+        finite.
+    initial: the start, which matters only with several closed classes. A state such as {"x1": 3}, a list of
+        (probability, state), or a vector over the chain's states. By default it is the model's own.
+    sensitivity: also find the derivative of each measure in each parameter. The chain is then not lumped, and an
+        unbounded one is truncated.
     symmetry: lump interchangeable variables.
     phases: show the phases of clocks, as columns of `states` and as measures.
+
+    Returns a `Stationary`, which holds the measures and the distribution behind them.
+
+    Raises `AccuracyError` if the model is unstable, or if the tolerance or a proof cannot be had. Its `result` is the
+    best that was found, if anything was. Raises `LimitError` if the chain is too large, `ModelError` if the model is at
+    fault in a state that it reaches, and `UsageError` for a wrong argument.
+
+    An M/M/1 queue at load 1/2 holds one customer on average:
+
+    >>> import evmarkov as ev
+    >>> model = ev.Model("queue")
+    >>> n = model.variable("n", 0, float("inf"))
+    >>> _ = model.event("arrive", {n: n + 1}, True, 1)
+    >>> _ = model.event("serve", {n: n - 1}, n > 0, 2)
+    >>> _ = model.measure("length", n)
+    >>> result = ev.solve(model)
+    >>> round(result["length"], 9), result.error("length") < 1e-9
+    (1.0, True)
     """
-    tolerance, method, stopwatch = Tolerance(rtol, atol), find_solver(solver), Stopwatch()
+    tolerance = Tolerance(rtol, atol)
+    method = find_solver(solver)
+    stopwatch = Stopwatch()
     inputs = Inputs(model, initial)
     if phases:
-        hidden = inputs.table.variables[len(inputs.table.visible) :]
-        shown = {f"{v.name}={k}": mean(v == k) for v in hidden for k in range(v.high + 1)}
-        inputs.table = attrs.evolve(inputs.table, measures={**inputs.table.measures, **shown})
+        inputs.table = _with_phase_measures(inputs.table)
     if prove and inputs.table.unbounded:
         name = inputs.table.unbounded[0].name
         raise AccuracyError(
             f"No proof could be had: {name} is unbounded. Give it an upper bound, or do without a proof."
         )
-    found = _solved(inputs, method, tolerance, stopwatch, symmetry=symmetry, sensitivity=sensitivity)
+
+    options = _Options(method, tolerance, symmetry=symmetry, sensitivity=sensitivity)
+    long_run = _long_run(inputs, options, stopwatch)
     result = Stationary(
-        **found.heading,
-        measures=found.measures,
-        sensitivities=found.sensitivities,
-        law=found.law,
+        **long_run.heading,
+        measures=long_run.measures,
+        sensitivities=long_run.sensitivities,
+        law=long_run.law,
         seconds=stopwatch.lap("solve"),
         definition=inputs.model,
         phases=phases,
-        solving=functools.partial(_for_measures, inputs, method, tolerance, symmetry),
+        solving=functools.partial(_solve_for_measures, inputs, options),
         tolerance=tolerance,
     )
-    if tolerance.worst(result.measures)[0] > 1:
-        cure = "Loosen rtol and atol" + ("." if isinstance(method, Auto | Qbd) else ", or try the solver auto.")
-        message = f"{found.trouble} With {result.solver}, {tolerance.shortfall(result.measures)}. {cure}"
-        raise AccuracyError(message.strip(), result)
-    if prove and found.proof is not None:
-        try:
-            proven = found.proof()
-            for name in (name for name, e in proven.items() if e.status == "failed"):
-                raise AccuracyError(f"the interval for a divisor in {name} holds 0")
-        except AccuracyError as error:
-            reason = str(error)[0].lower() + str(error)[1:].rstrip(".")
-            raise AccuracyError(f"No proof could be had: {reason}. The estimate stands without one.", result) from None
+    _require_tolerance(result, options, long_run.trouble)
+    if prove and long_run.proof is not None:
+        proven = _run_proof(long_run.proof, result)
         result = attrs.evolve(result, measures=proven, seconds=stopwatch.lap("solve"))
     return result
+
+
+@attrs.frozen
+class _Options:
+    """The arguments of `solve` that say how to solve."""
+
+    solver: Solver
+    tolerance: Tolerance
+    symmetry: bool
+    sensitivity: bool
 
 
 @attrs.frozen(eq=False)
@@ -105,7 +139,7 @@ class _LongRun:
     measures: Mapping[str, Estimate]
     law: Law
     sensitivities: Mapping[str, Mapping[str, Estimate]] = attrs.Factory(dict)
-    trouble: str = ""
+    trouble: str | None = None
     """What the solver said, if it gave up."""
     proof: Callable[[], dict[str, Estimate]] | None = None
     """Gives the measures with proven errors."""
@@ -117,70 +151,116 @@ class _FiniteSolution(NamedTuple):
     solved: Solved
 
 
-def _solved(
-    inputs: Inputs, method: Solver, tolerance: Tolerance, stopwatch: Stopwatch, *, symmetry: bool, sensitivity: bool
-) -> _LongRun:
-    return _geometric(inputs, method, stopwatch, wanted=not sensitivity) or _by_vector(
-        inputs, method, tolerance, stopwatch, sensitivity=sensitivity, symmetry=symmetry and not sensitivity
-    )
+def _with_phase_measures(table: Table) -> Table:
+    """The table with a further measure for the probability of each phase of each clock."""
+    measures = dict(table.measures)
+    for clock in table.variables[len(table.visible) :]:
+        for phase in range(clock.high + 1):
+            measures[f"{clock.name}={phase}"] = mean(clock == phase)
+    return attrs.evolve(table, measures=measures)
 
 
-def _for_measures(
-    inputs: Inputs, method: Solver, tolerance: Tolerance, symmetry: bool, measures: Mapping[str, Expression]
+def _require_tolerance(result: Stationary, options: _Options, trouble: str | None) -> None:
+    excess, _ = options.tolerance.worst(result.measures)
+    if excess > 1:
+        cure = "Loosen rtol and atol, or try the solver auto."
+        if isinstance(options.solver, Auto | Qbd):
+            cure = "Loosen rtol and atol."
+        message = f"With {result.solver}, {options.tolerance.shortfall(result.measures)}. {cure}"
+        if trouble:
+            message = f"{trouble} {message}"
+        raise AccuracyError(message.strip(), result)
+
+
+def _run_proof(proof: Callable[[], dict[str, Estimate]], result: Stationary) -> dict[str, Estimate]:
+    """The proven measures. If there is no proof, the exception carries the estimated result."""
+    try:
+        return proof()
+    except AccuracyError as error:
+        sentence = str(error)
+        reason = sentence[0].lower() + sentence[1:].rstrip(".")
+        raise AccuracyError(f"No proof could be had: {reason}. The estimate stands without one.", result) from None
+
+
+def _solve_for_measures(
+    inputs: Inputs, options: _Options, measures: Mapping[str, Expression]
 ) -> Mapping[str, Estimate]:
-    found = _solved(inputs.measuring(measures), method, tolerance, Stopwatch(), symmetry=symmetry, sensitivity=False)
-    return found.measures
+    """Solve again for other measures, which a result's own distribution is not accurate enough for."""
+    options = attrs.evolve(options, sensitivity=False)
+    return _long_run(inputs.measuring(measures), options, Stopwatch()).measures
 
 
-def _geometric(inputs: Inputs, method: Solver, stopwatch: Stopwatch, *, wanted: bool) -> _LongRun | None:
-    """The solution by `qbd`, if that applies and is asked for. An unstable model is refused whatever the solver."""
-    levels = Levels.find(inputs)
-    stopwatch.lap("compile")
-    drifts = None if levels is None else levels.require_stable()
-    if levels is not None and drifts is not None and drifts[1] and wanted and isinstance(method, Auto | Qbd):
-        try:
-            law = Geometric(inputs.table, levels, drifts)
-        except AccuracyError:
-            if isinstance(method, Qbd):
-                raise
-        else:
-            if law.classes == 1:  # the chance of each class is not what the lowest levels alone suggest
-                measures = law.estimates(inputs.table.measures)
-                notes = law.rounding_notes()
-                heading = Heading(model=inputs.table.name, size=None, lumped_size=None, solver="qbd", notes=notes)
-                return _LongRun(heading, measures, law)
-    if isinstance(method, Qbd):
+def _long_run(inputs: Inputs, options: _Options, stopwatch: Stopwatch) -> _LongRun:
+    long_run = _by_qbd(inputs, options, stopwatch)
+    if long_run is not None:
+        return long_run
+    if isinstance(options.solver, Qbd):
         raise UsageError(
             "qbd takes a model with one unbounded variable, which no rate or condition depends on at high levels, and "
             "gives no sensitivities. Use the solver auto."
         )
-    return None
+    return _by_vector(inputs, options, stopwatch)
 
 
-def _by_vector(
-    inputs: Inputs, method: Solver, tolerance: Tolerance, stopwatch: Stopwatch, *, sensitivity: bool, symmetry: bool
-) -> _LongRun:
-    # With a truncation, most of the tolerance is kept for its effect.
-    aim = Tolerance(tolerance.rtol / 4, tolerance.atol / 4) if inputs.table.unbounded else tolerance
+def _by_qbd(inputs: Inputs, options: _Options, stopwatch: Stopwatch) -> _LongRun | None:
+    """The solution by `qbd`, if that applies and is asked for. An unstable model is refused whatever the solver."""
+    levels = Levels.find(inputs)
+    stopwatch.lap("compile")
+    if levels is None:
+        return None
+    drifts = levels.require_stable()
+    if not _qbd_applies(options, drifts):
+        return None
+
+    try:
+        law = GeometricLaw(inputs.table, levels, drifts)
+    except AccuracyError:
+        if isinstance(options.solver, Qbd):
+            raise
+        return None
+    if law.has_several_classes:  # the chance of each class is not what the lowest levels alone suggest
+        return None
+    measures = law.estimates(inputs.table.measures)
+    heading = Heading(model=inputs.table.name, size=None, lumped_size=None, solver="qbd", notes=law.rounding_notes())
+    return _LongRun(heading, measures, law)
+
+
+def _qbd_applies(options: _Options, drifts: Drifts) -> bool:
+    """It gives no sensitivities, and needs a variable that comes down again."""
+    return isinstance(options.solver, Auto | Qbd) and not options.sensitivity and drifts.down != 0
+
+
+def _by_vector(inputs: Inputs, options: _Options, stopwatch: Stopwatch) -> _LongRun:
+    """The solution of a finite chain, or of truncations of an infinite one."""
+    tolerance = options.tolerance
+    aim = tolerance
+    if inputs.table.unbounded:
+        aim = Tolerance(tolerance.rtol * _TRUNCATED_SOLVE_SHARE, tolerance.atol * _TRUNCATED_SOLVE_SHARE)
 
     def run(chain: CompiledChain) -> Answer[_FiniteSolution]:
         stopwatch.lap("compile")
-        limit = LimitingDistribution(chain, inputs.start(chain), method, tolerance.rtol)
+        limit = LimitingDistribution(chain, inputs.start(chain), options.solver, tolerance.rtol)
         observables = Observables(chain.table)
         solved = settled(limit, observables, aim)
-        slopes = sensitivities(chain, method, solved.found.vector) if sensitivity and solved.trouble is None else {}
+        vector = solved.found.vector
+        # The first group is the measures, which must meet the tolerance. Each further one is a measure's derivatives.
+        groups = [solved.estimates]
+        if options.sensitivity and solved.trouble is None:
+            derivatives = sensitivities(chain, options.solver, vector)
+            groups += [derivatives[name] for name in inputs.table.measures]
         stopwatch.lap("solve")
-        groups = [solved.estimates, *(slopes[name] for name in inputs.table.measures if slopes)]
         solution = _FiniteSolution(limit, observables, solved)
-        return Answer(chain, groups, limit.method, solution, limit.notes, solved.found.vector, judged=1)
+        return Answer(chain, groups, limit.method, solution, limit.notes, vector, judged=1)
 
-    found = until_settled(inputs, run, tolerance, symmetry=symmetry)
-    limit, observables, solved = found.solution
+    # A change in one parameter may break the symmetry.
+    answer = until_settled(inputs, run, tolerance, symmetry=options.symmetry and not options.sensitivity)
+    limit, observables, solved = answer.solution
+    measures, *derivatives = answer.groups
     return _LongRun(
-        found.heading(),
-        found.groups[0],
-        Finite(inputs.table, found.chain, solved.found),
-        sensitivities=dict(zip(inputs.table.measures, found.groups[1:])),
-        trouble=solved.trouble or "",
-        proof=lambda: proof.prove(limit, observables, solved),
+        answer.heading(),
+        measures,
+        FiniteLaw(inputs.table, answer.chain, solved.found),
+        sensitivities=dict(zip(inputs.table.measures, derivatives)),
+        trouble=solved.trouble,
+        proof=functools.partial(proven_estimates, limit, observables, solved),
     )

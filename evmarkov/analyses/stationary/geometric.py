@@ -1,171 +1,256 @@
-"""The matrix-geometric stationary distribution of a quasi-birth-death model, and exact means under it."""
+"""The matrix-geometric stationary distribution of a quasi-birth-death model, and exact means under it.
+
+Block k has the probabilities x_k = x_0 R^k (Neuts, 1981). The first block and the levels below it are solved as a
+finite chain, in which every excursion to higher blocks is replaced by a jump to the phase in which it returns.
+`error_model.geometric` says what the error is made of.
+"""
 
 from __future__ import annotations
 
 import functools
 import math
 from collections.abc import Iterator, Mapping
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse
 
+from evmarkov.analyses.shared.error_model import geometric as error_model
 from evmarkov.analyses.shared.limiting.distribution import LimitingDistribution
 from evmarkov.analyses.shared.observables import Observables
-from evmarkov.analyses.shared.unbounded.levels import Levels, first_level
-from evmarkov.compiler.algebra import bind, simplify
+from evmarkov.analyses.shared.unbounded.levels import Drifts, Levels
+from evmarkov.analyses.stationary.polynomials import polynomial_tail
+from evmarkov.compiler.algebra import bind
 from evmarkov.compiler.matrices import without_loops
 from evmarkov.compiler.table import State, Table
 from evmarkov.compiler.ties import rounding_notes
 from evmarkov.errors import LimitError
 from evmarkov.language.evaluation import Array, evaluate
-from evmarkov.language.expressions import Expression, Variable, walk
+from evmarkov.language.expressions import Expression, Variable
 from evmarkov.output.estimates import Estimate
-from evmarkov.runtime.floats import EPSILON
 from evmarkov.runtime.resources import count, require_memory
 from evmarkov.solvers.auto import Auto
 from evmarkov.solvers.elimination.qbd import first_passages
 
-_MOST_TERMS = 2e8  # entries of blocks that are summed one by one
-_HIGHEST_DEGREE = 12
-_NOTED_STATES = 100_000  # a few milliseconds' worth
+_BOUNDARY_RTOL = 1e-12
+_LEAST_DIVISOR = 1e-300
+
+_MOST_TERMS = 2e8  # states that are summed one by one, before the sum is refused as too long
+_LONGEST_RUN = 1 << 20  # states; a run of blocks stops doubling here, at 8 MB an array
+
+# Doubling a run takes a squaring of R, which has the operations of one block for each phase. It waits until this many
+# times that work has been done, so that short sums never pay for it.
+_BLOCKS_PER_SQUARING = 8
+
+_NOTED_STATES = 100_000  # that are searched for comparisons which rounding decides; a choice, to keep that cheap
+
+_MARGINAL_TAIL = 1e-17  # a marginal ends where the rest is too little to change a sum of 1
+_MARGINAL_BYTES_PER_STATE = 32  # its level and its probability, in the pieces and again once those are joined
+
+Columns = dict[Variable, Array]
 
 
-class Geometric:
-    """Block k has the probabilities `head` R^k, and the levels below have `boundary`."""
+class _Run(NamedTuple):
+    """Consecutive blocks: their numbers, and a row of probabilities for each."""
 
-    def __init__(self, table: Table, levels: Levels, drifts: tuple[float, float]) -> None:
-        self.table, self.levels = table, levels
-        passages, self.R = first_passages(*(block.toarray() for block in (levels.up, levels.local, levels.down)))
-        self._rest = scipy.linalg.lu_factor((np.eye(len(self.R)) - self.R).T)
-        chain, kept = levels.chain, np.concatenate([levels.boundary, levels.blocks[0]])
-        returning = scipy.sparse.block_diag([scipy.sparse.csr_array((len(levels.boundary),) * 2), levels.up @ passages])
-        rates = without_loops(chain.operator.rates()[kept][:, kept] + returning)
-        place = dict(zip(kept.tolist(), range(len(kept))))
-        limit = LimitingDistribution(
-            chain.derived(rates, kept), {place[k]: p for k, p in chain.initial_distribution().items()}, Auto(), 1e-12
+    blocks: Array
+    probabilities: Array
+
+
+class _Sum(NamedTuple):
+    """A sum, and the total size of its terms, from which its error follows."""
+
+    value: float
+    size: float
+
+
+class GeometricLaw:
+    """Block k has the probabilities `first_block` R^k, and the levels below the blocks have `boundary`."""
+
+    def __init__(self, table: Table, levels: Levels, drifts: Drifts) -> None:
+        self.table = table
+        self.levels = levels
+        return_phases, self.R = first_passages(levels.up.toarray(), levels.local.toarray(), levels.down.toarray())
+        self._phases = len(self.R)
+        self._factors = scipy.linalg.lu_factor((np.eye(self._phases) - self.R).T)
+
+        lowest_rows = np.concatenate([levels.boundary, levels.blocks[0]])
+        limit = _censored_limit(levels, lowest_rows, return_phases)
+        lowest = limit.closest()
+        self.has_several_classes = len(limit.reached_classes) > 1
+        self._typical_state = levels.chain.space.state(int(lowest_rows[lowest.vector.argmax()]))
+
+        boundary, first_block = np.split(lowest.vector, [len(levels.boundary)])
+        total = boundary.sum() + self._from_here_on(first_block).sum()
+        self.boundary = boundary / total
+        self.first_block = first_block / total
+        self.relative_error = error_model.relative_error(
+            lowest.distance(), self._mean_block(), drifts.up, drifts.down, self._phases
         )
-        found = limit.closest()
-        self.boundary, self.head = np.split(found.vector, [len(levels.boundary)])
-        whole = self.boundary.sum() + self._summed(self.head).sum()
-        self.boundary, self.head = self.boundary / whole, self.head / whole
-        self.classes = 1 if limit.entry is None else len(limit.members)
-        self._typical = chain.space.state(int(kept[found.vector.argmax()]))
-        # Rounding in the rates is amplified by the nearness of instability, and by the length of the queue.
-        depth = self._summed(self._summed(self.head)).sum() / max(self._summed(self.head).sum(), 1e-300)
-        amplified = depth + (drifts[1] + drifts[0]) / (drifts[1] - drifts[0])
-        self.relative = found.distance() + EPSILON * amplified * (2 + math.sqrt(len(self.R)))
-
-    def _summed(self, x: Array) -> Array:
-        """x (I + R + R^2 + ...)."""
-        return np.maximum(scipy.linalg.lu_solve(self._rest, x), 0)
-
-    def _columns(self, rows: Array) -> dict[Variable, Array]:
-        columns = self.levels.chain.space.columns(self.levels.chain.table.variables, rows)
-        return {v: column.astype(np.int64) for v, column in zip(self.table.variables, columns.values())}
-
-    @functools.cached_property
-    def _lowest(self) -> tuple[dict[Variable, Array], dict[Variable, Array]]:
-        return self._columns(self.levels.boundary), self._columns(self.levels.blocks[0])
-
-    def _values(self, f: Expression, blocks: Array) -> Array:
-        """f in these blocks, a row for each."""
-        level, columns = self.levels.variable, self._lowest[1]
-        at = columns | {level: columns[level] + self.levels.height * blocks[:, None]}
-        return np.broadcast_to(evaluate(f, at), (len(blocks), len(self.R))).astype(float)
-
-    def _chunks(self) -> Iterator[tuple[Array, Array]]:
-        """The numbers of the blocks and their probabilities, in ever longer runs."""
-        done, rows, power = 0, self.head[None, :], self.R
-        while done * len(self.R) < _MOST_TERMS:
-            yield done + np.arange(len(rows)), rows
-            done, rows = done + len(rows), rows @ power
-            if 8 * len(self.R) <= done and rows.size < 1 << 20:  # a squaring costs as much as that many blocks
-                rows, power = np.vstack([rows, rows @ power]), power @ power
-        raise LimitError(
-            f"The distribution of {self.levels.variable.name} spreads over more than {count(done)} blocks."
-        )
-
-    def _mean(self, f: Expression) -> tuple[float, float]:
-        """The mean of f, and its error. Where f is a polynomial in the level from some block on, the tail is exact.
-
-        With the differences D^j f of block k, the blocks from k on add up to the sum of x_k R^j (I - R)^-(j + 1) D^j f.
-        """
-        levels, level = self.levels, self.levels.variable
-        settled = first_level(lambda start: _degree(f, level, start) is not None, levels.first, 1 << 40)
-        end = math.inf if settled is None else math.ceil((settled - levels.first) / levels.height)
-        below = self.boundary * evaluate(f, self._lowest[0])
-        mean, size, last = below.sum(), abs(below).sum(), math.inf
-        for blocks, rows in self._chunks():
-            explicit = int(min(end - blocks[0], len(blocks)))
-            terms = rows[:explicit] * self._values(f, blocks[:explicit])
-            added = abs(terms).sum()
-            mean, size = mean + terms.sum(), size + added * (1 + blocks[0] * EPSILON / self.relative)
-            if explicit < len(blocks):
-                degree = _degree(f, level, settled or 0) or 0
-                differences, x = self._values(f, blocks[explicit] + np.arange(degree + 1)), rows[explicit]
-                for j in range(degree + 1):
-                    x = self._summed(x @ self.R if j else x)
-                    mean, size = mean + x @ differences[0], size + (j + 1) * x @ abs(differences[0])
-                    differences = np.diff(differences, axis=0)
-                break
-            left = self._summed(rows[-1]).sum()
-            if not math.isfinite(added) or left < 1e-290 or (left < 1e-25 and added < last and added <= 1e-18 * size):
-                size += 0 if left > 1e-290 or added <= 1e-18 * size else math.inf  # the terms had not died away
-                break
-            last = added
-        return float(mean), float(self.relative * size)
 
     def estimates(self, measures: Mapping[str, Expression]) -> dict[str, Estimate]:
+        """The value of each measure, with its error."""
         observables = Observables(self.table, measures)
-        values = observables.values(self._typical)
+        values = observables.values(self._typical_state)
+        means = np.empty(len(observables.functions))
+        errors = np.empty(len(observables.functions))
+        # A function that outgrows the probabilities overflows, and its measure is then reported as failed.
         with np.errstate(all="ignore"):
-            means, errors = np.array([self._mean(bind(f, values)) for f in observables.functions]).reshape(-1, 2).T
+            for place, function in enumerate(observables.functions):
+                mean = self._mean(bind(function, values))
+                means[place] = mean.value
+                errors[place] = error_model.mean_error(self.relative_error, mean.size)
         return observables.estimates(means, errors, values)
 
+    def marginal(self, variable: Variable, weight: Expression) -> Array:
+        """For each value of the variable, the sum of the weight times the probability."""
+        weight = bind(weight, self.table.values)
+        if variable is self.levels.variable:
+            return self._level_marginal(weight)
+        values = range(variable.low, variable.high + 1)
+        return np.array([self._mean(weight * (variable == value)).value for value in values])
+
     def rounding_notes(self) -> tuple[str, ...]:
-        """For the levels below the blocks and for so many blocks that a measure's thresholds lie among them."""
-        blocks = np.arange(max(_NOTED_STATES // len(self.R), 1))
-        level, (below, block) = self.levels.variable, self._lowest
-        above = block | {level: block[level] + self.levels.height * blocks[:, None]}
+        """The notes on comparisons that rounding decides, in the levels below the blocks and in the first blocks."""
+        block_count = max(_NOTED_STATES // self._phases, 1)
+        block_columns = self._block_columns(np.arange(block_count))
 
         def find(condition: Expression) -> State | None:
-            for columns in (below, above):
-                hits, *states = np.broadcast_arrays(evaluate(condition, columns), *columns.values())
-                if hits.any():
-                    return tuple(int(column[hits][0]) for column in states)
+            for columns in (self._boundary_columns, block_columns):
+                holds, *variables = np.broadcast_arrays(evaluate(condition, columns), *columns.values())
+                if holds.any():
+                    return tuple(int(values[holds][0]) for values in variables)
             return None
 
         return rounding_notes(self.table, find)
 
-    def marginal(self, variable: Variable, weight: Expression) -> Array:
-        """Sums of the weight times the probability. For the level they end where the rest is negligible."""
-        weight = bind(weight, self.table.values)
-        if variable is not self.levels.variable:
-            return np.array([self._mean(weight * (variable == v))[0] for v in range(variable.low, variable.high + 1)])
-        below, block = (columns[variable] - variable.low for columns in self._lowest)
-        places, shares = [below], [self.boundary * evaluate(weight, self._lowest[0])]
-        for blocks, rows in self._chunks():
-            require_memory(32 * (blocks[-1] + 1) * len(self.R), f"The distribution of {variable.name}")
-            places.append((block + self.levels.height * blocks[:, None]).ravel())
-            shares.append((rows * self._values(weight, blocks)).ravel())
-            if self._summed(rows[-1]).sum() < 1e-17:
+    def _from_here_on(self, x: Array) -> Array:
+        """x (I + R + R^2 + ...): the sum of a block and all the blocks above it."""
+        return np.maximum(scipy.linalg.lu_solve(self._factors, x), 0)
+
+    def _mean_block(self) -> float:
+        """The mean number of the block, counted from 1, while the chain is in one. (I - R)^-2 sums (k + 1) R^k."""
+        all_blocks = self._from_here_on(self.first_block)
+        return self._from_here_on(all_blocks).sum() / max(all_blocks.sum(), _LEAST_DIVISOR)
+
+    def _columns(self, rows: Array) -> Columns:
+        """Some states of the truncation in `levels`, under the model's own variables."""
+        chain = self.levels.chain
+        columns = chain.space.columns(chain.table.variables, rows).values()
+        return {variable: column.astype(np.int64) for variable, column in zip(self.table.variables, columns)}
+
+    @functools.cached_property
+    def _boundary_columns(self) -> Columns:
+        return self._columns(self.levels.boundary)
+
+    @functools.cached_property
+    def _first_block_columns(self) -> Columns:
+        return self._columns(self.levels.blocks[0])
+
+    def _block_columns(self, blocks: Array) -> Columns:
+        """The states of these blocks, shaped to broadcast to a row for each block and a column for each phase."""
+        variable = self.levels.variable
+        levels = self._first_block_columns[variable] + self.levels.height * blocks[:, None]
+        return self._first_block_columns | {variable: levels}
+
+    def _block_values(self, function: Expression, blocks: Array) -> Array:
+        """A function in these blocks, with a row for each."""
+        values = evaluate(function, self._block_columns(blocks))
+        return np.broadcast_to(values, (len(blocks), self._phases)).astype(float)
+
+    def _runs(self) -> Iterator[_Run]:
+        """All the blocks, in ever longer runs. Raises once they are too many to sum."""
+        done = 0
+        probabilities = self.first_block[None, :]
+        power = self.R  # R to the length of the run, which carries one run to the next
+        while done * self._phases < _MOST_TERMS:
+            yield _Run(done + np.arange(len(probabilities)), probabilities)
+            done += len(probabilities)
+            probabilities = probabilities @ power
+            if done >= _BLOCKS_PER_SQUARING * self._phases and probabilities.size < _LONGEST_RUN:
+                probabilities = np.vstack([probabilities, probabilities @ power])
+                power = power @ power
+        raise LimitError(
+            f"The distribution of {self.levels.variable.name} spreads over more than {count(done)} blocks."
+        )
+
+    def _mean(self, function: Expression) -> _Sum:
+        """The mean of a function, summed block by block until it is a polynomial in the level or its terms die away."""
+        levels = self.levels
+        tail = polynomial_tail(function, levels.variable, levels.first)
+        tail_block = math.inf
+        if tail is not None:
+            tail_block = math.ceil((tail.start - levels.first) / levels.height)
+
+        terms = self.boundary * evaluate(function, self._boundary_columns)
+        mean = terms.sum()
+        size = abs(terms).sum()
+        previous_sum = math.inf
+        for blocks, probabilities in self._runs():
+            before_tail = int(min(tail_block - blocks[0], len(blocks)))
+            terms = probabilities[:before_tail] * self._block_values(function, blocks[:before_tail])
+            absolute_sum = abs(terms).sum()
+            mean += terms.sum()
+            size += error_model.size_of_blocks(absolute_sum, blocks[0], self.relative_error)
+
+            if tail is not None and before_tail < len(blocks):
+                for term in self._tail_terms(function, tail.degree, blocks[before_tail], probabilities[before_tail]):
+                    mean += term.value
+                    size += term.size
+                break
+            probability_left = self._from_here_on(probabilities[-1]).sum()
+            if error_model.sum_has_ended(absolute_sum, previous_sum, size, probability_left):
+                size += error_model.size_of_remainder(absolute_sum, size, probability_left)
+                break
+            previous_sum = absolute_sum
+        return _Sum(float(mean), size)
+
+    def _tail_terms(self, function: Expression, degree: int, block: int, probabilities: Array) -> Iterator[_Sum]:
+        """The exact sum of a polynomial f over the blocks from k on, in one term for each order j up to its degree.
+
+        By Newton's formula, f in block k + n is the sum over j of C(n, j) D^j f, where D^j f are its forward
+        differences at block k. The sum over n of C(n, j) R^n is R^j (I - R)^-(j + 1), so the term of order j is
+
+            x_k R^j (I - R)^-(j + 1) D^j f.
+        """
+        differences = self._block_values(function, block + np.arange(degree + 1))
+        weights = self._from_here_on(probabilities)
+        for order in range(degree + 1):
+            if order > 0:
+                weights = self._from_here_on(weights @ self.R)
+                differences = np.diff(differences, axis=0)
+            size = error_model.size_of_difference(order, weights, differences[0])
+            yield _Sum(weights @ differences[0], size)
+
+    def _level_marginal(self, weight: Expression) -> Array:
+        """The marginal of the unbounded variable, up to where the rest is negligible."""
+        variable = self.levels.variable
+        first_places = self._first_block_columns[variable] - variable.low
+        places = [self._boundary_columns[variable] - variable.low]
+        shares = [self.boundary * evaluate(weight, self._boundary_columns)]
+        for blocks, probabilities in self._runs():
+            needed = _MARGINAL_BYTES_PER_STATE * (blocks[-1] + 1) * self._phases
+            require_memory(needed, f"The distribution of {variable.name}")
+            places.append((first_places + self.levels.height * blocks[:, None]).ravel())
+            shares.append((probabilities * self._block_values(weight, blocks)).ravel())
+            if self._from_here_on(probabilities[-1]).sum() < _MARGINAL_TAIL:
                 break
         return np.bincount(np.concatenate(places), np.concatenate(shares))
 
 
-def _degree(f: Expression, level: Variable, start: int) -> int | None:
-    """The degree of f as a polynomial in the level from `start` on, or None if it is not one."""
-    f = simplify(f, {level: (start, math.inf)})
-    degrees: dict[Expression, float] = {}
-    for node in walk(f):
-        below = [degrees[a] for a in node.args]
-        if not any(below):
-            degrees[node] = int(node is level)
-        elif node.op in ("add", "neg") or (node.op == "where" and not below[0]) or (node.op == "div" and not below[1]):
-            degrees[node] = max(below)
-        elif node.op == "pow" and node.args[1].op == "const" and node.args[1].value in range(_HIGHEST_DEGREE):
-            degrees[node] = below[0] * node.args[1].value
-        else:
-            degrees[node] = sum(below) if node.op == "mul" else math.inf
-    return int(degrees[f]) if degrees[f] <= _HIGHEST_DEGREE else None
+def _censored_limit(levels: Levels, rows: Array, return_phases: Array) -> LimitingDistribution:
+    """The limit of the chain that is watched only in `rows`: the levels below the blocks, and then the first block.
+
+    `return_phases` is the matrix G. From each phase, it gives the chance to enter the block below in each phase.
+    """
+    chain = levels.chain
+    boundary_size = len(levels.boundary)
+    no_excursions = scipy.sparse.csr_array((boundary_size, boundary_size))
+    excursions = scipy.sparse.block_diag([no_excursions, levels.up @ return_phases])
+    rates = without_loops(chain.operator.rates()[rows][:, rows] + excursions)
+    censored = chain.derived(rates, rows)
+
+    renumbered = {row: place for place, row in enumerate(rows.tolist())}
+    start = {renumbered[row]: probability for row, probability in chain.initial_distribution().items()}
+    return LimitingDistribution(censored, start, Auto(), _BOUNDARY_RTOL)

@@ -1,20 +1,16 @@
 """Intervals that provably hold the stationary measures of a finite chain.
 
-Let v be 0 in a state s and have Q v <= -1 elsewhere, so that it bounds the mean time to reach s. The solution h of
-Q h = pi f - f with h(s) = 0 then has |h| <= v (max f - min f), and x f - pi f = -(x Q) h for any distribution x. So
-
-    |x f - pi f| <= (max f - min f) * sum(|x Q| v).
-
-Nothing is assumed about where x and v came from. Each product is bounded with its rounding, by the standard model of
-floating point arithmetic (Higham, 2002, chapter 3), and so is each rate against its formula.
+`error_model.proof` states the bound and derives it. This module computes what goes into it.
 """
 
 from __future__ import annotations
 
 import numpy as np
 
+from evmarkov.analyses.shared.error_model import proof as error_model
 from evmarkov.analyses.shared.limiting.distribution import LimitingDistribution, Solved
 from evmarkov.analyses.shared.limiting.equilibrium import Equilibrium
+from evmarkov.analyses.shared.limiting.restart import class_entries
 from evmarkov.analyses.shared.observables import Observables
 from evmarkov.compiler import vectors
 from evmarkov.compiler.chain import CompiledChain
@@ -25,84 +21,128 @@ from evmarkov.language.expressions import Expression, variables_in, walk
 from evmarkov.language.operations import OPERATIONS
 from evmarkov.language.running_errors import Operand
 from evmarkov.output.estimates import Estimate
-from evmarkov.runtime.floats import EPSILON
 
-_UNDERFLOW = 1e-290
-_SLACK = 1 + 1e-6  # covers the rounding of the bounds themselves, for up to 2**32 states
+# What gives a real number without computing one, and so without rounding.
+_EXACT_OPERATIONS = ("const", "param", "where", "lookup", "call")
 
 
-def prove(limit: LimitingDistribution, observables: Observables, solved: Solved) -> dict[str, Estimate]:
-    chain, x = limit.chain, solved.found.vector
-    slip = sum(_rounding(move.flow, chain, chain.table.values) for move in chain.table.moves)
-    summing = EPSILON * (chain.size + 32)
-    distance = max((_distance(part, x if rows is None else x[rows], slip) for rows, part in limit.parts), default=0.0)
-    if limit.entry is not None:
-        y, ends = limit.entry.vector, slice(-len(limit.members) - 1, -1)
-        off, whole = _distance(limit.entry, y, slip) + summing, y[ends].sum()
-        used = np.array([x[rows].sum() for rows in limit.members])
-        distance += 2 * off / max(whole - off, 1e-300) + abs(used - y[ends] / whole).sum() + summing
+def proven_estimates(limit: LimitingDistribution, observables: Observables, solved: Solved) -> dict[str, Estimate]:
+    """The measures with proven errors. Raises `AccuracyError`, with the reason as a clause, if there is no proof."""
+    chain = limit.chain
+    x = solved.found.vector
+    summation = error_model.summation_error(chain.size)
+    distance = _distance(limit, x, summation)
     if not distance < 1:
         raise AccuracyError("the bound on the error comes out above 1, since parts of the chain communicate too slowly")
-    functions, absolute = observables.with_magnitudes()
+
+    functions, absolute_places = observables.with_magnitudes()
     sums = chain.moments(functions, solved.values)(x) / x.sum()
-    low, high = observables.ranges(solved.values, chain.space)
-    if chain.class_labels is not None:  # only the states that the chain ends in count
-        rows = np.concatenate(limit.members)
-        columns = chain.table.at(chain.space.columns(chain.table.variables, rows)) | dict(solved.values)
-        low, high = (
-            np.array([(f.min(), f.max()) for f in evaluate_all(observables.functions, columns)], float).reshape(-1, 2).T
-        )
-    own = np.where(np.maximum(-low, high) > 0, [_rounding(f, chain, solved.values) for f in observables.functions], 0)
-    errors = _SLACK * (
-        distance * (high - low + 2 * own) + 2 * summing * sums[absolute] + own + _UNDERFLOW * (high > low)
-    )
-    return observables.estimates(sums[: len(errors)], errors, solved.values, "proven")
+    means = sums[: len(observables.functions)]
+    low, high = _long_run_ranges(limit, observables, solved)
+    formula_errors = [_formula_error(function, chain, solved.values) for function in observables.functions]
+    # A function that is computed as 0 in every state that counts is taken to be 0 there.
+    function_errors = np.where(np.maximum(-low, high) > 0, formula_errors, 0)
+    errors = error_model.mean_errors(distance, low, high, sums[absolute_places], function_errors, summation)
+
+    estimates = observables.estimates(means, errors, solved.values, "proven")
+    for name, estimate in estimates.items():
+        if estimate.status == "failed":
+            raise AccuracyError(f"the interval for a divisor in {name} holds 0")
+    return estimates
 
 
-def _distance(part: Equilibrium, x: Array, slip: float) -> float:
-    """A bound on |x f - pi f| / (max f - min f) in an irreducible chain. `slip` bounds a row's errors."""
-    chain = part.chain
+def _distance(limit: LimitingDistribution, x: Array, summation: float) -> float:
+    """A bound on |x f - pi f| / (max f - min f), for the limit pi and any function f."""
+    chain = limit.chain
+    rate_error = sum(_formula_error(move.flow, chain, chain.table.values) for move in chain.table.moves)
+    class_distances = []
+    for rows, equilibrium in limit.parts:
+        within_class = x if rows is None else x[rows]
+        class_distances.append(_class_distance(equilibrium, within_class, rate_error))
+    distance = max(class_distances, default=0.0)
+
+    if limit.restart is not None:
+        restart_vector = limit.restart.vector
+        restart_distance = _class_distance(limit.restart, restart_vector, rate_error)
+        class_shares = class_entries(restart_vector, len(limit.reached_classes))
+        weights = np.array([x[rows].sum() for rows in limit.reached_classes])
+        distance += error_model.weights_distance(restart_distance, class_shares, weights, summation)
+    return distance
+
+
+def _class_distance(equilibrium: Equilibrium, x: Array, rate_error: float) -> float:
+    """As `_distance`, in an irreducible chain. `rate_error` bounds the sum of the errors of a state's rates."""
+    chain = equilibrium.chain
     if chain.size == 1:
         return 0.0
-    operator, (likely, v) = chain.operator, part.hitting_times()
-    exits, gamma = operator.exit_rates(), EPSILON * (2 * _most_terms(chain) + 8)
-    # The sum of the absolute terms of a product is the product itself, plus twice its diagonal term.
-    drift, top = operator.multiply(v, "right"), float(np.max(abs(v)))
-    margin = -drift - gamma * (abs(drift) + 2 * exits * abs(v)) - 2 * slip * top
-    margin[likely] = np.inf
-    if not (least := margin.min()) > 0 or v.min() < 0:
+    operator = chain.operator
+    likely, times = equilibrium.hitting_times()
+    exit_rates = operator.exit_rates()
+    product_error = error_model.product_error(_most_terms(chain))
+
+    drift = operator.multiply(times, "right")
+    descents = error_model.descent_bounds(drift, times, exit_rates, product_error, rate_error)
+    descents[likely] = np.inf  # nothing is asked of the likely state itself
+    least_descent = descents.min()
+    if not least_descent > 0 or times.min() < 0:
         raise AccuracyError("rounding hides whether all states reach a likely one, since some take too long to")
+
     residual = np.abs(operator.multiply(x))
-    residual += gamma * (residual + 2 * exits * x) + _UNDERFLOW * (1 + exits)
-    return _SLACK * (vectors.dot(residual, v) / x.sum() + slip * top) / least
+    error_model.widen_residual(residual, x, exit_rates, product_error)
+    weighted_residual = vectors.dot(residual, times) / x.sum()
+    return error_model.class_distance(weighted_residual, rate_error, float(times.max()), least_descent)
 
 
 def _most_terms(chain: CompiledChain) -> int:
     """How many terms a row or a column of Q has at most, before any were added up."""
+    moves = len(chain.table.moves)
     if chain.storage == "box":
-        return len(chain.table.moves) * 16
+        return moves * error_model.MOST_SHIFTS_PER_MOVE
     edges = chain.space.edges
-    return int(max(np.diff(edges.starts).max(), np.bincount(edges.targets).max())) + len(chain.table.moves)
+    longest_row = np.diff(edges.starts).max()
+    longest_column = np.bincount(edges.targets).max()
+    return int(max(longest_row, longest_column)) + moves
 
 
-def _rounding(root: Expression, chain: CompiledChain, values: Values) -> float:
-    """How far the computed value of a formula can be from its exact one, in any state. Steps count as computed."""
-    nodes = list(walk(root, stop=lambda n: n.kind != "real" or n.op == "call"))
-    if not any(n.kind == "real" and n.op not in ("const", "param", "where", "lookup", "call") for n in nodes):
+def _long_run_ranges(limit: LimitingDistribution, observables: Observables, solved: Solved) -> Array:
+    """Bounds on each function in the states that the chain ends in, as two rows."""
+    chain = limit.chain
+    if chain.class_labels is None:
+        return observables.ranges(solved.values, chain.space)
+    rows = np.concatenate(limit.reached_classes)
+    columns = chain.table.at(chain.space.columns(chain.table.variables, rows)) | dict(solved.values)
+    bounds = np.empty((2, len(observables.functions)))
+    for place, values in enumerate(evaluate_all(observables.functions, columns)):
+        bounds[0, place] = values.min()
+        bounds[1, place] = values.max()
+    return bounds
+
+
+def _formula_error(formula: Expression, chain: CompiledChain, values: Values) -> float:
+    """How far the computed value of a formula can be from its exact one, in any state.
+
+    Whole numbers, conditions and the user's own functions mean what Python computes, and so have no error.
+    """
+    parts = list(walk(formula, stop=lambda part: part.kind != "real" or part.op == "call"))
+    if all(part.kind != "real" or part.op in _EXACT_OPERATIONS for part in parts):
         return 0.0
     worst = 0.0
-    for columns in chain.space.covering(variables_in(root)):
-        found = dict(zip(nodes, (np.asarray(v, float) for v in evaluate_all(nodes, {**values, **columns}))))
-        errors: dict[Expression, Array] = {}
-        with np.errstate(all="ignore"):
-            for node in nodes:
-                errors[node] = np.zeros(()) if node.kind != "real" else _running_error(node, found, errors)
-        worst = max(worst, float(np.nan_to_num(errors[root], nan=np.inf, posinf=np.inf).max()))
-    return 2 * worst  # the terms of second order are smaller than those of the first
+    for columns in chain.space.covering(variables_in(formula)):
+        errors = _running_errors(parts, {**values, **columns})[formula]
+        errors = np.nan_to_num(errors, nan=np.inf, posinf=np.inf)
+        worst = max(worst, float(errors.max()))
+    return error_model.formula_error(worst)
 
 
-def _running_error(node: Expression, values: dict[Expression, Array], errors: dict[Expression, Array]) -> Array:
-    if node.op not in OPERATIONS:
-        return np.zeros(())
-    args = [Operand(abs(values[a]), errors[a]) for a in node.args]
-    return np.asarray(OPERATIONS[node.op].error(abs(values[node]), args))
+def _running_errors(parts: list[Expression], values: Values) -> dict[Expression, Array]:
+    """The error of each part of a formula, to first order. Arguments come before the parts that use them."""
+    computed = {part: np.asarray(value, float) for part, value in zip(parts, evaluate_all(parts, values))}
+    errors: dict[Expression, Array] = {}
+    with np.errstate(all="ignore"):
+        for part in parts:
+            if part.kind != "real" or part.op not in OPERATIONS:
+                errors[part] = np.zeros(())
+                continue
+            operands = [Operand(abs(computed[argument]), errors[argument]) for argument in part.args]
+            errors[part] = np.asarray(OPERATIONS[part.op].error(abs(computed[part]), operands))
+    return errors

@@ -1,4 +1,4 @@
-"""The derivative of each long-run measure in each parameter: the first term of a series in each."""
+"""The derivative of each long-run measure in each parameter: the term of first order of its Taylor series."""
 
 from __future__ import annotations
 
@@ -17,26 +17,44 @@ from evmarkov.language.expressions import Parameter, variables_in
 from evmarkov.output.estimates import Estimate, missing
 from evmarkov.solvers.problem import Solver
 
+_ORDER = 1
+
 
 def sensitivities(chain: CompiledChain, solver: Solver, guess: Array | None = None) -> dict[str, dict[str, Estimate]]:
-    """By measure, then by parameter. All share one factorisation, where the solver makes one."""
+    """The derivatives by measure, then by parameter. All share one factorisation, where the solver makes one.
+
+    `guess` is the stationary vector, if that is known.
+    """
     chain.require_events()
-    observables, centre = Observables(chain.table, varying=chain.table.values), Centre(chain, solver, guess)
-    found: dict[str, dict[str, Estimate]] = {name: {} for name in observables.measures}
+    observables = Observables(chain.table, varying=chain.table.values)
+    centre = Centre(chain, solver, guess)
+    by_measure: dict[str, dict[str, Estimate]] = {name: {} for name in observables.measures}
     for parameter in chain.table.values:
-        try:
-            _require_same_moves(chain, parameter)
-            series = measure_series(taylor(centre, observables, parameter, 1), observables, parameter)
-        except ModelError as error:
-            series = dict.fromkeys(found, error)  # type: ignore[arg-type]
-        for name, first in series.items():
-            if not isinstance(first, Coefficients):
-                found[name][parameter.name] = missing("undefined", str(first))
-            elif len(first.values) < 2:
-                found[name][parameter.name] = missing("undefined", "it is 0/0 here")
-            else:
-                found[name][parameter.name] = Estimate(first.values[1], first.errors[1])
-    return found
+        for name, derivative in _derivatives(chain, centre, observables, parameter).items():
+            by_measure[name][parameter.name] = derivative
+    return by_measure
+
+
+def _derivatives(
+    chain: CompiledChain, centre: Centre, observables: Observables, parameter: Parameter
+) -> dict[str, Estimate]:
+    """The derivative of each measure in one parameter, or why it has none."""
+    try:
+        _require_same_moves(chain, parameter)
+        terms = taylor(centre, observables, parameter, _ORDER)
+        series_by_measure = measure_series(terms, observables, parameter)
+    except ModelError as error:
+        return dict.fromkeys(observables.measures, missing("undefined", str(error)))
+
+    derivatives = {}
+    for name, series in series_by_measure.items():
+        if not isinstance(series, Coefficients):
+            derivatives[name] = missing("undefined", str(series))
+        elif len(series.values) <= _ORDER:  # cancelling a common zero in a quotient has used up a term
+            derivatives[name] = missing("undefined", "it is 0/0 here")
+        else:
+            derivatives[name] = Estimate(series.values[_ORDER], series.errors[_ORDER])
+    return derivatives
 
 
 def _require_same_moves(chain: CompiledChain, parameter: Parameter) -> None:
@@ -44,11 +62,14 @@ def _require_same_moves(chain: CompiledChain, parameter: Parameter) -> None:
     table = chain.table
     if parameter not in table.pinned:
         return
-    own = {parameter: jets.variable_jet(table.values[parameter], 1)}
-    for condition in (table.adopt(fault.condition) for fault in table.dormant):
+    parameter_jet = {parameter: jets.variable_jet(table.values[parameter], _ORDER)}
+    for fault in table.dormant:
+        condition = table.adopt(fault.condition)
         for columns in chain.space.covering(variables_in(condition)):
-            states = dict(zip(columns, (column.ravel() for column in np.broadcast_arrays(*columns.values()))))
+            full_columns = np.broadcast_arrays(*columns.values())
+            states = {variable: column.ravel() for variable, column in zip(columns, full_columns)}
             try:
-                jets.expand(condition, own, table.at(states), 1)
+                # A condition has a series only if it is the same on both sides.
+                jets.expand(condition, parameter_jet, table.at(states), _ORDER)
             except NoSeries as reason:
                 raise ModelError(f"At this value of {parameter.name} the chain gains transitions: {reason}.") from None

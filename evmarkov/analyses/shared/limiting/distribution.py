@@ -1,15 +1,17 @@
-"""The limit of any finite chain: each closed class's equilibrium, weighted by the chance to end in it."""
+"""The limit of any finite chain: each closed class's equilibrium, weighted by the chance of ending in it."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 
+from evmarkov.analyses.shared.error_model import stationary as error_model
 from evmarkov.analyses.shared.limiting.equilibrium import Approximation, Equilibrium, Guess
-from evmarkov.analyses.shared.observables import Observables
+from evmarkov.analyses.shared.limiting.restart import class_entries, restarting_chain
+from evmarkov.analyses.shared.observables import Means, Observables
 from evmarkov.analyses.shared.tolerance import Tolerance
 from evmarkov.compiler.chain import CompiledChain
 from evmarkov.compiler.graphs import reachable
@@ -18,9 +20,36 @@ from evmarkov.language.evaluation import Array
 from evmarkov.language.expressions import Parameter
 from evmarkov.output.estimates import Estimate
 from evmarkov.runtime.resources import count, require_memory
+from evmarkov.solvers.auto import Auto
+from evmarkov.solvers.elimination.gth import Gth
 from evmarkov.solvers.problem import Solver
 
-_ROUNDS = 12
+# An error is larger than its residual, so the first solve aims below the tolerance, in the hope that one round will do.
+# These are choices that steer the work only. Below the tightest reduction, a residual is mostly rounding.
+_REDUCTION_PER_RTOL = 1e-2
+_TIGHTEST_REDUCTION = 1e-14
+_LOOSEST_REDUCTION = 1e-6
+
+_MOST_ROUNDS = 12  # of improvement: three for each of the four methods that `auto` may go through
+_CLOSEST_DISTANCE = 1e-13  # beyond rounding: a tenth of the default `atol`
+_BYTES_PER_STATE = 8 * 10  # ten vectors, for an iteration and its check
+_CLASSES_NAMED = 4  # in a note
+
+
+class ClassEquilibrium(NamedTuple):
+    """The solve of one closed class."""
+
+    rows: Array | None
+    """The numbers of its states, or None if it is the whole chain."""
+    equilibrium: Equilibrium
+
+
+class Settlement(NamedTuple):
+    """The best approximation that could be had."""
+
+    approximation: Approximation
+    trouble: str | None
+    """None if it is good enough. Otherwise what the solver said, which may be nothing."""
 
 
 class LimitingDistribution:
@@ -39,172 +68,248 @@ class LimitingDistribution:
         *,
         irreducible: bool = False,
     ) -> None:
-        require_memory(8 * 10 * chain.size, f"Solving a chain of {count(chain.size)} states")
-        self.chain, self.solver = chain, solver
-        self.structure: list[str] = []
-        self.parts: list[tuple[Array | None, Equilibrium]] = []
-        self.entry: Equilibrium | None = None
-        self._reduction = min(max(1e-2 * rtol, 1e-14), 1e-6)
+        require_memory(_BYTES_PER_STATE * chain.size, f"Solving a chain of {count(chain.size)} states")
+        self.chain = chain
+        self.solver = solver
         self.labels = None if irreducible else chain.class_labels
-        if self.labels is None:
-            self.parts.append((None, Equilibrium(chain, solver, self._reduction, guess)))
-            self.structure = [describe_classes(chain, chain.closed_classes())] if chain.size == 1 else []
-        else:
-            self._decompose(self.labels, start)
+        self.structure: list[str] = []  # the notes on closed classes and transient states
+        self.parts: list[ClassEquilibrium] = []  # an absorbing state needs no solve, and has none
+        self.reached_classes: list[Array] = []  # the states of each; empty if the chain is irreducible
+        self.restart: Equilibrium | None = None  # gives the chance of each class, if several are reached
 
-    def _decompose(self, labels: Array, start: Mapping[int, float]) -> None:
-        chain, rates = self.chain, self.chain.operator.rates()
-        seen = reachable(rates, np.array(list(start)))
-        self.classes = np.unique(labels[seen & (labels >= 0)])
-        members = chain.closed_classes()
-        self.members = [members[k] for k in self.classes]
-        sentences = [describe_classes(chain, members)]
-        sentences += ["The limit is the one from the initial state."] * (len(members) > 1)
-        sentences += ["States are counted up to symmetry."] * bool(chain.table.groups)
-        self.structure = [" ".join(sentences)]
-        for rows in (rows for rows in self.members if len(rows) > 1):
-            self.parts.append(
-                (rows, Equilibrium(chain.derived(rates[rows][:, rows], rows), self.solver, self._reduction))
-            )
-        if len(self.members) > 1:
-            self.entry = Equilibrium(self._restarting(rates, labels, seen, start), self.solver, self._reduction)
+        reduction = min(max(_REDUCTION_PER_RTOL * rtol, _TIGHTEST_REDUCTION), _LOOSEST_REDUCTION)
+        if self.labels is not None:
+            self._decompose(self.labels, start, reduction)
+            return
+        self.parts.append(ClassEquilibrium(None, Equilibrium(chain, solver, reduction, guess)))
+        if chain.size == 1:
+            self.structure.append(describe_classes(chain, chain.closed_classes()))
 
-    def _restarting(
-        self, rates: scipy.sparse.csr_array, labels: Array, seen: Array, start: Mapping[int, float]
-    ) -> CompiledChain:
-        """The transient states, one state for each class, and a last one, through which the classes lead to the start.
+    def _decompose(self, labels: Array, start: Mapping[int, float], reduction: float) -> None:
+        """Set up a solve for each closed class that the start leads to, and one for the chances of ending in them."""
+        chain = self.chain
+        rates = chain.operator.rates()
+        reached = reachable(rates, np.array(list(start)))
+        reached_labels = np.unique(labels[reached & (labels >= 0)])
+        classes = chain.closed_classes()
+        self.reached_classes = [classes[label] for label in reached_labels]
+        self.structure.append(_structure_note(chain, classes))
 
-        In its equilibrium the classes' states are in proportion to the chances of ending in them.
-        """
-        transient = np.flatnonzero(seen & (labels < 0))
-        ends = np.arange(len(self.classes)) + len(transient)
-        node = np.full(len(labels), -1)
-        node[transient] = np.arange(len(transient))
-        for end, rows in zip(ends, self.members):
-            node[rows] = end
-        leaving, hub = rates[transient].tocoo(), ends[-1] + 1
-        pace = float(np.min(rates[transient].sum(axis=1), initial=1.0))
-        sources = np.concatenate([leaving.row, ends, np.full(len(start), hub)])
-        targets = np.concatenate([node[leaving.col], np.full(len(ends), hub), node[list(start)]])
-        data = np.concatenate([leaving.data, np.full(len(ends), pace), pace * np.array(list(start.values()))])
-        matrix = scipy.sparse.csr_array((data, (sources, targets)), shape=(hub + 1, hub + 1))
-        return self.chain.derived(
-            matrix, np.concatenate([transient, [r[0] for r in self.members], [next(iter(start))]])
-        )
+        for rows in self.reached_classes:
+            if len(rows) > 1:
+                class_chain = chain.derived(rates[rows][:, rows], rows)
+                self.parts.append(ClassEquilibrium(rows, Equilibrium(class_chain, self.solver, reduction)))
+        if len(self.reached_classes) > 1:
+            transient = np.flatnonzero(reached & (labels < 0))
+            restarting = restarting_chain(chain, rates, transient, self.reached_classes, start)
+            self.restart = Equilibrium(restarting, self.solver, reduction)
 
     @property
     def solves(self) -> list[Equilibrium]:
-        return [part for _, part in self.parts] + ([self.entry] if self.entry else [])
+        """All the irreducible chains that are solved."""
+        solves = [part.equilibrium for part in self.parts]
+        if self.restart is not None:
+            solves.append(self.restart)
+        return solves
 
     @property
     def method(self) -> str:
-        return ", ".join(dict.fromkeys(part.method for part in self.solves)) or self.solver.name.replace("auto", "gth")
+        """The names of the methods that were used, without repeats."""
+        methods = dict.fromkeys(solve.method for solve in self.solves)
+        if methods:
+            return ", ".join(methods)
+        # The chain ends in one absorbing state, and nothing had to be solved.
+        return self.solver.name.replace(Auto.name, Gth.name)
 
     @property
     def notes(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys([*self.structure, *(note for part in self.solves for note in part.notes)]))
+        """What a reader should know of the chain's structure and of the solves, without repeats."""
+        notes = list(self.structure)
+        for solve in self.solves:
+            notes.extend(solve.notes)
+        return tuple(dict.fromkeys(notes))
 
     def improve(self) -> Approximation:
-        if self.parts and self.parts[0][0] is None:
-            return self.parts[0][1].improve()
-        x, e = np.zeros(self.chain.size), np.zeros(self.chain.size)
-        x[np.concatenate(self.members)] = 1
-        rounding = misplaced = 0.0
-        for rows, part in self.parts:
-            found = part.improve()
-            x[rows], e[rows] = found.vector, 0 if found.correction is None else found.correction
-            rounding, misplaced = max(rounding, found.rounding), max(misplaced, found.misplaced)
-        if self.entry:
-            found, ends = self.entry.improve(), slice(-len(self.members) - 1, -1)
-            whole = found.vector[ends].sum()
-            weights = found.vector[ends] / whole
-            changes = np.zeros(len(weights)) if found.correction is None else found.correction[ends] / whole
-            for rows, weight, change in zip(self.members, weights, changes - weights * changes.sum()):
-                x[rows], e[rows] = weight * x[rows], weight * e[rows] + change * x[rows]
-            rounding, misplaced = rounding + 2 * found.rounding, misplaced + found.misplaced / whole
-        return Approximation(x, rounding + 1e-16, e if e.any() else None, misplaced)
+        """Take every solve one round further, and put their vectors together."""
+        if self.labels is None:
+            return self.parts[0].equilibrium.improve()
+
+        vector = np.zeros(self.chain.size)
+        vector[np.concatenate(self.reached_classes)] = 1  # stays only in the absorbing states
+        correction = np.zeros(self.chain.size)
+        class_rounding = 0.0
+        misplaced = 0.0
+        for rows, equilibrium in self.parts:
+            within_class = equilibrium.improve()
+            vector[rows] = within_class.vector
+            if within_class.correction is not None:
+                correction[rows] = within_class.correction
+            # The weights of the classes sum to 1, so the mixture is no worse than the worst of them.
+            class_rounding = max(class_rounding, within_class.rounding)
+            misplaced = max(misplaced, within_class.misplaced)
+
+        weight_rounding = 0.0
+        if self.restart is not None:
+            weights = _class_weights(self.restart.improve(), len(self.reached_classes))
+            assert weights.correction is not None
+            for rows, weight, weight_correction in zip(self.reached_classes, weights.vector, weights.correction):
+                correction[rows] = weight * correction[rows] + weight_correction * vector[rows]
+                vector[rows] = weight * vector[rows]
+            weight_rounding = weights.rounding
+            misplaced += weights.misplaced
+
+        rounding = error_model.mixture_rounding(class_rounding, weight_rounding)
+        return Approximation(vector, rounding, correction if correction.any() else None, misplaced)
 
     def closest(self) -> Approximation:
-        """Improved until little but rounding is left of its error, or as far as it goes."""
-        return self.settle(lambda found: (found.distance() - found.rounding) / 1e-13)[0]
+        """The limit, improved until little but rounding is left of its error, or as far as it goes."""
 
-    def settle(self, excess: Callable[[Approximation], float]) -> tuple[Approximation, str | None]:
-        """Improve until `excess` is at most 1. Returns the best approximation, and if that falls short, why."""
-        best, least = None, np.inf
-        for _ in range(_ROUNDS):
+        def excess(approximation: Approximation) -> float:
+            return (approximation.distance() - approximation.rounding) / _CLOSEST_DISTANCE
+
+        return self.settle(excess).approximation
+
+    def settle(self, excess: Callable[[Approximation], float]) -> Settlement:
+        """Improve the limit until `excess`, its error in units of what is allowed, is at most 1.
+
+        A method that fails to halve the excess in a round gives way to the next. Raises only if there is no
+        approximation at all.
+        """
+        best: Approximation | None = None
+        least_excess = math.inf
+        for _ in range(_MOST_ROUNDS):
             try:
-                found = self.improve()
+                latest = self.improve()
             except AccuracyError as failure:
                 if best is None:
                     raise
-                return best, str(failure)
-            now = excess(found)
-            if now <= 1:
-                return found, None
-            stuck = not now < least / 2 and best is not None
-            best, least = (found, now) if best is None or now < least else (best, least)
-            if stuck or all(part.final for part in self.solves):
-                reason = "could not reach the tolerance."
-                if not [part for part in self.solves if part.escalate(f"{part.method} {reason}")]:
-                    break
+                return Settlement(best, str(failure))
+            latest_excess = excess(latest)
+            if latest_excess <= 1:
+                return Settlement(latest, None)
+
+            stalled = best is not None and not latest_excess < least_excess / 2
+            if best is None or latest_excess < least_excess:
+                best = latest
+                least_excess = latest_excess
+            method_is_spent = stalled or all(solve.final for solve in self.solves)
+            if method_is_spent and not self._escalate():
+                break
         assert best is not None
-        return best, next((part.complaint for part in self.solves if part.complaint), "")
+        complaints = [solve.complaint for solve in self.solves if solve.complaint]
+        return Settlement(best, complaints[0] if complaints else "")
+
+    def _escalate(self) -> bool:
+        """Turn every solve to its next method. Returns whether any had one."""
+        escalated = False
+        for solve in self.solves:
+            if solve.escalate(f"{solve.method} could not reach the tolerance."):
+                escalated = True
+        return escalated
+
+
+def _class_weights(restart: Approximation, class_count: int) -> Approximation:
+    """The chance of ending in each class, from the equilibrium of the restarting chain."""
+    shares = class_entries(restart.vector, class_count)
+    total_share = shares.sum()
+    weights = shares / total_share
+    changes = np.zeros(class_count)
+    if restart.correction is not None:
+        changes = class_entries(restart.correction, class_count) / total_share
+    correction = changes - weights * changes.sum()  # the quotient rule
+    return Approximation(weights, restart.rounding, correction, restart.misplaced / total_share)
+
+
+def _structure_note(chain: CompiledChain, classes: list[Array]) -> str:
+    sentences = [describe_classes(chain, classes)]
+    if len(classes) > 1:
+        sentences.append("The limit is the one from the initial state.")
+    if chain.table.groups:
+        sentences.append("States are counted up to symmetry.")
+    return " ".join(sentences)
 
 
 def describe_classes(chain: CompiledChain, classes: list[Array]) -> str:
-    def name(rows: Array) -> str:
-        state = chain.table.describe(chain.space.state(rows[0]))
-        return f"the absorbing state {state}" if len(rows) == 1 else f"{len(rows):,} states that include {state}"
+    """A sentence that says where the chain ends."""
+    if len(classes) != 1:
+        names = [_describe_class(chain, rows) for rows in classes[:_CLASSES_NAMED]]
+        if len(classes) > _CLASSES_NAMED:
+            names.append("...")
+        return f"The chain has {len(classes):,} closed classes ({'; '.join(names)})."
 
-    transient = chain.size - sum(map(len, classes))
-    passing = f"{transient:,} of its {chain.size:,} states {'is' if transient == 1 else 'are'} transient"
-    if len(classes) == 1:
-        return f"The chain ends in {name(classes[0])}" + (f"; {passing}." if transient else ".")
-    listed = "; ".join(map(name, classes[:4])) + ("; ..." if len(classes) > 4 else "")
-    return f"The chain has {len(classes):,} closed classes ({listed})."
+    (rows,) = classes
+    ending = f"The chain ends in {_describe_class(chain, rows)}"
+    transient = chain.size - len(rows)
+    if transient == 0:
+        return f"{ending}."
+    verb = "is" if transient == 1 else "are"
+    return f"{ending}; {transient:,} of its {chain.size:,} states {verb} transient."
 
 
-def means_and_errors(
-    chain: CompiledChain, observables: Observables, found: Approximation, values: Mapping[Parameter, float]
-) -> tuple[Array, Array]:
-    functions, absolute = observables.with_magnitudes()
-    moments, own = chain.moments(functions, values), slice(len(observables.functions))
-    sums = moments(found.vector)
-    errors = found.rounding * sums[absolute]
-    if found.correction is not None:
-        spread = moments(np.abs(found.correction))[absolute]
-        errors += 2 * abs(moments(found.correction)[own]) + (0.1 * spread if found.misplaced else 0)
-        low, high = observables.ranges(values, chain.space)
-        errors += np.where(sums[absolute] + spread > 0, found.misplaced * (high - low), 0)
-    return sums[own], errors
+def _describe_class(chain: CompiledChain, rows: Array) -> str:
+    state = chain.table.describe(chain.space.state(rows[0]))
+    if len(rows) == 1:
+        return f"the absorbing state {state}"
+    return f"{len(rows):,} states that include {state}"
 
 
 class Solved(NamedTuple):
-    """An approximation with its measures. `sums` are the means of the observables' functions, and their errors."""
+    """An approximation of the limit, with the measures under it."""
 
     found: Approximation
     values: Mapping[Parameter, float]
-    sums: tuple[Array, Array]
+    """The parameters, and the centres of the variances."""
+    sums: Means
+    """The means of the observables' functions, and their errors."""
     estimates: dict[str, Estimate]
-    trouble: str | None = None  # why it misses the tolerance
+    trouble: str | None = None
+    """As in `Settlement`."""
 
 
 def measure(chain: CompiledChain, observables: Observables, found: Approximation) -> Solved:
-    values = observables.values(chain.space.state(int(found.vector.argmax())), chain.table)
-    sums = means_and_errors(chain, observables, found, values)
-    return Solved(found, values, sums, observables.estimates(*sums, values))
+    """The measures under an approximation, with their errors."""
+    likeliest_state = chain.space.state(int(found.vector.argmax()))
+    values = observables.values(likeliest_state, chain.table)
+    sums = _means_and_errors(chain, observables, found, values)
+    estimates = observables.estimates(sums.means, sums.errors, values)
+    return Solved(found, values, sums, estimates)
+
+
+def _means_and_errors(
+    chain: CompiledChain, observables: Observables, approximation: Approximation, values: Mapping[Parameter, float]
+) -> Means:
+    functions, absolute_places = observables.with_magnitudes()
+    function_count = len(observables.functions)
+    moments = chain.moments(functions, values)
+    sums = moments(approximation.vector)
+    magnitudes = sums[absolute_places]
+    errors = error_model.rounding_term(approximation.rounding, magnitudes)
+
+    if approximation.correction is not None:
+        spreads = moments(np.abs(approximation.correction))[absolute_places]
+        shifts = moments(approximation.correction)[:function_count]
+        errors += error_model.correction_term(shifts, spreads, iterated=approximation.misplaced != 0)
+        low, high = observables.ranges(values, chain.space)
+        errors += error_model.misplaced_term(approximation.misplaced, high - low, magnitudes, spreads)
+    return Means(sums[:function_count], errors)
 
 
 def settled(
     limit: LimitingDistribution, observables: Observables, aim: Tolerance, required: Tolerance | None = None
 ) -> Solved:
-    """The limit, improved until it meets `aim`. If it stops improving, meeting `required` will do."""
-    seen: dict[int, Solved] = {}
+    """The limit, improved until its measures meet `aim`.
 
-    def excess(found: Approximation) -> float:
-        solved = seen[id(found)] = measure(limit.chain, observables, found)
-        good = required is not None and required.worst(solved.estimates)[0] <= 1
-        return 0.0 if good and (len(seen) > 1 or found.correction is None) else aim.worst(solved.estimates)[0]
+    `required` is a looser tolerance. It will do from the second round on, and at once where only rounding is left.
+    """
+    rounds: dict[Approximation, Solved] = {}
 
-    found, trouble = limit.settle(excess)
-    return seen[id(found)]._replace(trouble=trouble)
+    def excess(approximation: Approximation) -> float:
+        solved = measure(limit.chain, observables, approximation)
+        rounds[approximation] = solved
+        has_tried_enough = len(rounds) > 1 or approximation.correction is None
+        if required is not None and has_tried_enough and required.worst(solved.estimates)[0] <= 1:
+            return 0.0
+        return aim.worst(solved.estimates)[0]
+
+    best, trouble = limit.settle(excess)
+    return rounds[best]._replace(trouble=trouble)

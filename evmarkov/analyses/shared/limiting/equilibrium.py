@@ -1,18 +1,21 @@
 """The stationary vector of an irreducible chain, with an error that does not rest on the solver's word.
 
-Where elimination is affordable, its answer is the reference. Elsewhere the error e is solved for, from e Q = -x Q. A
-residual can hide a slow mode, so first the time v to reach a likely state is solved for, until Q v <= -1/2 in every
-other state. That certifies how long the chain takes to mix, and so how small a residual must be to mean anything.
+Where elimination is affordable, its answer is the reference. Elsewhere the error e of the vector x is solved for, from
+e Q = -x Q. A residual can hide a slow mode, so first the time v to reach a likely state is solved for, until
+Q v <= -1/2 in every other state. That shows how small a residual must be to mean anything.
+
+`error_model.stationary` says what the error is made of.
 """
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import attrs
 import numpy as np
 
 from evmarkov.analyses.shared.chain import facade_of
+from evmarkov.analyses.shared.error_model import stationary as error_model
 from evmarkov.compiler import vectors
 from evmarkov.compiler.chain import CompiledChain
 from evmarkov.errors import AccuracyError
@@ -23,198 +26,291 @@ from evmarkov.solvers.elimination.gth import Gth
 from evmarkov.solvers.problem import Problem, Solver
 from evmarkov.solvers.registry import require_able, run_solver
 
+# By what factor a solver is asked to reduce its residual. These steer the work only, since every answer is checked.
+# Asking for too little costs a further round with its check, and asking for too much costs iterations.
+_REPEAT_REDUCTION = 1e-3  # when it goes on from its own vector
+_TAKEOVER_REDUCTION = 1e-12  # when it takes over from a method that failed
+_LOOSEST_REDUCTION = 0.1  # however good its guess is
+_CORRECTION_REDUCTION = 1e-8  # at most: the stopping rule of a correction usually ends it long before
+_HITTING_TIME_REDUCTION = 1e-15  # as far as it can, so that only the stopping rule ends it
+
+# A correction serves as an error, so its first digit is enough: it must be this many times what it may have missed.
+_CORRECTION_DOMINANCE = 3
+
+# Elimination balances the flows through each state to within rounding, unless something underflowed. The first number
+# is far above any rounding. The second, a share of the largest rate, excuses the states whose own flow underflows.
+_BALANCE_RTOL = 1e-9
+_BALANCE_ATOL = 1e-200
+
+_LEAST_DIVISOR = 1e-300
+
 
 @attrs.frozen(eq=False)
 class Approximation:
     """A probability vector, and what is known of its error."""
 
     vector: Array
-    rounding: float  # relative, in any mean of a positive function
-    correction: Array | None = None  # an estimate of the error's size and sign in each state
-    misplaced: float = 0.0  # probability that may be misplaced anywhere
+    rounding: float
+    """The relative error from rounding, in the mean of any positive function."""
+    correction: Array | None = None
+    """An estimate of the size and sign of the error in each state."""
+    misplaced: float = 0.0
+    """Further probability that may be in the wrong states, anywhere."""
 
     def distance(self) -> float:
         """An estimate of the sum of the absolute errors."""
-        return (
-            self.rounding + self.misplaced + (0.0 if self.correction is None else vectors.absolute_sum(self.correction))
-        )
+        distance = self.rounding + self.misplaced
+        if self.correction is not None:
+            distance += vectors.absolute_sum(self.correction)
+        return distance
 
 
 class Guess(NamedTuple):
     """What is known from a chain with nearly the same rates."""
 
     vector: Array
-    times: Array | None = None  # to reach its likely state, in which they are 0
+    times: Array | None = None
+    """The times to reach its likely state, in which they are 0."""
+
+
+class HittingTimes(NamedTuple):
+    """A likely state, and the mean time to reach it from each state, to within a half of that time."""
+
+    likely: int
+    times: Array
 
 
 class Equilibrium:
-    """Each call of `improve` gives a better approximation, or raises."""
+    """The solve of one irreducible chain. Each call of `improve` gives a better approximation, or raises.
+
+    The vector of `auto` is improved by the check itself: by adding the correction, or by taking the answer of
+    elimination. The vector of any other solver is only judged, so that a result is the work of the solver it names.
+
+    `reduction` is the factor by which the first solve should reduce the residual of the uniform distribution.
+    """
 
     def __init__(
         self, chain: CompiledChain, solver: Solver, reduction: float, guess: Array | Guess | None = None
     ) -> None:
+        self.chain = chain
+        self.solver = solver
+        self.complaint: str | None = None  # what the solver said, if it gave up
+        self.final = False  # whether the present method can gain nothing more
+        self.mixing_time: float | None = None  # None until it has been computed
+        self._automatic = isinstance(solver, Auto)
+        self._solver_has_run = False
+        self._hitting_times: HittingTimes | None = None
         self._guessed_times: Array | None = None
         if isinstance(guess, Guess):
-            guess, self._guessed_times = guess
-        self.chain, self.solver = chain, solver
-        self.problem = Problem(chain=facade_of(chain), reduction=reduction)
-        self.complaint: str | None = None
-        self.final = False  # nothing more can be gained
-        self.mixing_time: float | None = None
-        self._solved = False
-        self._times: tuple[int, Array] | None = None
+            self._guessed_times = guess.times
+            guess = guess.vector
+
+        problem = Problem(chain=facade_of(chain), reduction=reduction)
         if chain.size > 1:
-            if isinstance(solver, Auto):
-                # Once, since it looks up the free memory.
-                self.problem.state.methods, _ = solver.plan(self.problem.chain)
-            if not self.problem.state.methods:
-                require_able(solver, self.problem.chain)
-            self.problem = shortened(self.problem, guess)
-        self._x: Any = self.problem.guess
-        self.problem = attrs.evolve(self.problem, guess=None)
+            _plan_methods(solver, problem)
+            problem = shortened(problem, guess)
+        self._iterate = problem.guess
+        # The problems for corrections and hitting times are made from this one, and must not inherit its guess.
+        self.problem = attrs.evolve(problem, guess=None)
 
     @property
     def method(self) -> str:
-        return (self.problem.state.method_used or "gth") if isinstance(self.solver, Auto) else self.solver.name
+        """The name of the method that gave the vector."""
+        if not self._automatic:
+            return self.solver.name
+        if self.problem.state.method_used is None:
+            return Gth.name
+        return self.problem.state.method_used
 
     @property
     def notes(self) -> list[str]:
-        return self.problem.state.notes if isinstance(self.solver, Auto) else []
+        """For each method that `auto` gave up on, why."""
+        return self.problem.state.notes if self._automatic else []
 
     @property
     def vector(self) -> Array:
         """The latest approximation."""
-        return self._best_known() if isinstance(self.solver, Auto) else self._x
+        return self._best_vector() if self._automatic else self._solver_vector()
 
-    def hitting_times(self) -> tuple[int, Array]:
-        """A likely state, and about the mean times to reach it."""
-        if self._times is None:
-            x = self._best_known()
+    def hitting_times(self) -> HittingTimes:
+        """The likeliest state, and the times to reach it. Raises where those cannot be had."""
+        if self._hitting_times is None:
+            x = self._best_vector()
             likely = int(x.argmax())
-            self._times = likely, hitting_times(self.problem, x, likely, self._guessed_times)
-        return self._times
+            times = hitting_times(self.problem, x, likely, self._guessed_times)
+            self._hitting_times = HittingTimes(likely, times)
+        return self._hitting_times
 
     def certified_mixing_time(self) -> float:
         """How much longer it takes to reach a likely state from the worst start than from equilibrium, and one jump."""
         if self.mixing_time is None:
-            x = self._best_known()
-            _, times = self.hitting_times()
-            jump_rate = vectors.dot(x, self.chain.operator.exit_rates())
-            self.mixing_time = float(times.max() - vectors.dot(x, times)) + 1 / jump_rate
+            x = self._best_vector()
+            times = self.hitting_times().times
+            jump_rate = self._jump_rate(x)
+            extra_time = float(times.max() - vectors.dot(x, times))
+            self.mixing_time = extra_time + 1 / jump_rate
         return self.mixing_time
 
     def improve(self) -> Approximation:
+        """Solve, or solve further, and find the error of the vector."""
         if self.chain.size == 1:
             self.final = True
-            return Approximation(np.ones(1), EPSILON)
-        own, state = isinstance(self.solver, Auto), self.problem.state
-        if not own:
+            return Approximation(np.ones(1), error_model.SINGLE_STATE_ROUNDING)
+        if not self._automatic:
             self._run_solver()
+
+        # Any of the solves below may end in elimination, whose answer then settles the matter.
+        state = self.problem.state
         while state.exact_distribution is None:
-            if own and not self._solved:
+            if self._automatic and not self._solver_has_run:
                 self._run_solver()
             elif isinstance(remaining_methods(self.problem)[0], Gth):
-                Auto().solve(attrs.evolve(self.problem, guess=self._x))
+                Auto().solve(attrs.evolve(self.problem, guess=self._iterate))
             else:
                 try:
-                    found = self._by_correction(keep=own)
+                    approximation = self._by_correction()
                 except AccuracyError as failure:
                     if state.exact_distribution is None and not self.escalate(str(failure)):
                         raise
-                else:
-                    if state.exact_distribution is None:
-                        return found
-        return self._by_elimination(state.exact_distribution, state.exact_distribution if own else self._x)
-
-    def _best_known(self) -> Array:
-        exact = self.problem.state.exact_distribution
-        return self._x if exact is None else exact
-
-    def _run_solver(self) -> None:
-        x, self.complaint = run_solver(self.solver, attrs.evolve(self.problem, guess=self._x))
-        self._x, self._solved, self.final = _normalised(x, self.solver.name), True, bool(self.complaint)
-        self.problem = attrs.evolve(self.problem, reduction=1e-3)
+                    continue
+                if state.exact_distribution is None:
+                    return approximation
+        return self._by_elimination(state.exact_distribution)
 
     def escalate(self, reason: str) -> bool:
-        """Turn to the next method, if there is one."""
-        if self.problem.state.exact_distribution is not None or not move_on(self.problem, reason):
+        """Turn to the next method of `auto`. Returns whether there is one that could help."""
+        if self.problem.state.exact_distribution is not None:
             return False
-        self._solved, self.mixing_time, self._times = False, None, None
-        self.problem = attrs.evolve(self.problem, reduction=1e-12)
+        if not move_on(self.problem, reason):
+            return False
+        self._solver_has_run = False
+        self._hitting_times = None
+        self.mixing_time = None
+        self.problem = attrs.evolve(self.problem, reduction=_TAKEOVER_REDUCTION)
         return True
 
-    def _by_elimination(self, exact: Array, x: Array) -> Approximation:
-        exits = self.chain.operator.exit_rates()
-        flow = exact * exits
-        if not np.all(abs(self.problem.residual(exact)) <= 1e-9 * flow + 1e-200 * exits.max()):
+    def _solver_vector(self) -> Array:
+        assert self._iterate is not None
+        return self._iterate
+
+    def _best_vector(self) -> Array:
+        exact = self.problem.state.exact_distribution
+        return self._solver_vector() if exact is None else exact
+
+    def _jump_rate(self, x: Array) -> float:
+        return vectors.dot(x, self.chain.operator.exit_rates())
+
+    def _run_solver(self) -> None:
+        problem = attrs.evolve(self.problem, guess=self._iterate)
+        x, self.complaint = run_solver(self.solver, problem)
+        self._iterate = _normalised(x, self.solver.name)
+        self._solver_has_run = True
+        self.final = bool(self.complaint)
+        self.problem = attrs.evolve(self.problem, reduction=_REPEAT_REDUCTION)
+
+    def _by_elimination(self, exact: Array) -> Approximation:
+        """The vector, with its difference from the answer of elimination as the correction."""
+        self._require_balance(exact)
+        x = self.vector
+        rounding = error_model.elimination_rounding(exact, sum(self.chain.space.extents()))
+        if x is exact or np.allclose(x, exact, rtol=error_model.SAME_VECTOR_RTOL, atol=0):
+            self.final = True
+            return Approximation(x, rounding)
+        return Approximation(x, rounding, exact - x)
+
+    def _require_balance(self, exact: Array) -> None:
+        exit_rates = self.chain.operator.exit_rates()
+        allowed = _BALANCE_RTOL * (exact * exit_rates) + _BALANCE_ATOL * exit_rates.max()
+        imbalance = abs(self.problem.residual(exact))
+        if not np.all(imbalance <= allowed):
             raise AccuracyError("Elimination left some state out of balance: rates this far apart underflow.")
-        # Rounding errors add up along a path, but nothing amplifies them.
-        path = min(int(np.count_nonzero(exact > 1e-30)), sum(self.chain.space.extents()) + int(len(x) ** 0.5))
-        same = x is exact or np.allclose(x, exact, rtol=4 * EPSILON, atol=0)
-        self.final |= same
-        return Approximation(x, EPSILON * (16 + path / 2), None if same else exact - x)
 
-    def _by_correction(self, *, keep: bool) -> Approximation:
-        x, likely = self._x, int(self._x.argmax())
-        jump_rate = vectors.dot(x, self.chain.operator.exit_rates())
-        time = self.certified_mixing_time()
-        rounding = EPSILON * (16 + time * jump_rate / 4)
+    def _by_correction(self) -> Approximation:
+        """The vector, with a correction e that is solved for from e Q = -x Q."""
+        x = self._solver_vector()
+        jump_rate = self._jump_rate(x)
+        mixing_time = self.certified_mixing_time()
+        rounding = error_model.iteration_rounding(mixing_time, jump_rate)
+
         residual = self.problem.residual(x)
-        vectors.update(residual, 1, -residual.sum(), x)  # rounding leaves the equations slightly inconsistent
-        problem = attrs.evolve(self.problem, rhs=residual, likely=likely, reduction=1e-8)
+        # The equations have a solution only if the residual sums to 0, which rounding spoils.
+        vectors.update(residual, 1, -residual.sum(), x)
+        problem = attrs.evolve(self.problem, rhs=residual, likely=int(x.argmax()), reduction=_CORRECTION_REDUCTION)
 
-        def enough(e: Array) -> float:
-            return time * vectors.absolute_sum(problem.residual(e)) / max(vectors.absolute_sum(e) / 3, EPSILON)
+        def residual_sum(correction: Array) -> float:
+            return vectors.absolute_sum(problem.residual(correction))
 
-        e, _ = run_solver(Auto(), attrs.evolve(problem, enough=enough))
-        left = time * vectors.absolute_sum(problem.residual(e))
-        vectors.update(e, 1, -e.sum(), x)
-        if keep:
-            self._x = x = _normalised(x + e, self.solver.name)
-        # What the correction has missed is at most half of `left`, and that only if all of it sits in the slowest mode.
-        return Approximation(x, rounding, e, left / 8)
+        def excess(correction: Array) -> float:
+            allowed = max(vectors.absolute_sum(correction) / _CORRECTION_DOMINANCE, EPSILON)
+            return mixing_time * residual_sum(correction) / allowed
+
+        correction, _ = run_solver(Auto(), attrs.evolve(problem, enough=excess))
+        misplaced = error_model.missed_probability(mixing_time, residual_sum(correction))
+        # The equations leave a multiple of the stationary vector open. The error of a distribution sums to 0.
+        vectors.update(correction, 1, -correction.sum(), x)
+        if self._automatic:
+            x = _normalised(x + correction, self.solver.name)
+            self._iterate = x
+        return Approximation(x, rounding, correction, misplaced)
 
 
 def shortened(problem: Problem, guess: Array | None) -> Problem:
     """The problem with a guess, if that is better than its usual start, and asking for that much less reduction."""
     if guess is None:
         return problem
-    guess = guess / guess.sum() if problem.rhs is None else guess
-    near, usual = (vectors.absolute_sum(problem.residual(x)) for x in (guess, problem.start()))
-    if not near < usual:
+    if problem.rhs is None:
+        guess = guess / guess.sum()
+    guess_residual = vectors.absolute_sum(problem.residual(guess))
+    usual_residual = vectors.absolute_sum(problem.residual(problem.start()))
+    if not guess_residual < usual_residual:
         return problem
-    return attrs.evolve(problem, guess=guess, reduction=min(problem.reduction * usual / max(near, 1e-300), 0.1))
+    reduction = problem.reduction * usual_residual / max(guess_residual, _LEAST_DIVISOR)
+    return attrs.evolve(problem, guess=guess, reduction=min(reduction, _LOOSEST_REDUCTION))
 
 
 def hitting_times(base: Problem, x: Array, likely: int, guess: Array | None = None) -> Array:
-    """A vector v that is 0 at the likely state, with Q v between -3/2 and -1/2 elsewhere."""
+    """A vector v that is 0 at the likely state, with Q v between -3/2 and -1/2 elsewhere.
+
+    The mean times to reach that state have Q v = -1, so they lie between 2 v / 3 and 2 v. `base` is any problem on the
+    chain, and `x` its stationary distribution.
+    """
     rhs = np.ones(len(x))
-    rhs[likely] -= 1 / x[likely]
+    rhs[likely] -= 1 / x[likely]  # Q v + rhs = 0 has a solution only if the mean of rhs is 0
     if guess is not None and guess[likely] != 0:  # those are the times to another state
         guess = None
-    problem = attrs.evolve(base, rhs=rhs, side="right", likely=likely, reduction=1e-15, guess=guess)
+    problem = attrs.evolve(base, rhs=rhs, side="right", likely=likely, reduction=_HITTING_TIME_REDUCTION, guess=guess)
 
-    def enough(v: Array) -> float:
-        residual = problem.residual(v)
+    def excess(times: Array) -> float:
+        """The largest deviation of Q v from -1, in units of the 1/2 that is allowed."""
+        residual = problem.residual(times)
         residual[likely] = 0
         return 2 * float(np.maximum(residual.max(), -residual.min()))
 
-    if guess is not None and enough(guess) <= 1:
+    if guess is not None and excess(guess) <= 1:
         return guess
-    v, _ = run_solver(Auto(), attrs.evolve(problem, enough=enough))
-    if not enough(v) <= 1:
+    times, _ = run_solver(Auto(), attrs.evolve(problem, enough=excess))
+    if not excess(times) <= 1:
         raise AccuracyError("The answer could not be checked, since parts of the chain communicate too slowly.")
-    v -= v[likely]
-    return v
+    times -= times[likely]
+    return times
 
 
-def _normalised(x: Array, solver: str) -> Array:
-    whole = x.sum()
-    if whole == 0:
+def _plan_methods(solver: Solver, problem: Problem) -> None:
+    """Raise if the solver cannot take the chain. The plan of `auto` looks up the free memory, so it is made once."""
+    if isinstance(solver, Auto):
+        problem.state.methods, _ = solver.plan(problem.chain)
+    if not problem.state.methods:
+        require_able(solver, problem.chain)
+
+
+def _normalised(x: Array, solver_name: str) -> Array:
+    """Make a solver's vector a distribution, in place. It may be any multiple of one, also a negative multiple."""
+    total = x.sum()
+    if total == 0:
         raise AccuracyError(
-            f"{solver} returned a vector that sums to 0, which is no distribution. Try the solver auto."
+            f"{solver_name} returned a vector that sums to 0, which is no distribution. Try the solver auto."
         )
-    x /= whole
+    x /= total
     np.maximum(x, 0, out=x)
     x /= x.sum()
     return x

@@ -16,39 +16,68 @@ from evmarkov.language.evaluation import Array, evaluate_all
 from evmarkov.language.expressions import Variable
 from evmarkov.solvers.elimination.dense_gth import DenseFactors
 
-_ROUNDS = 3
-_SAMPLES = 256
-_LONGEST = 200  # a variable with more values stays uniform
+# All of these are choices. A better guess takes longer to make, and a worse one costs iterations, but never accuracy.
+_ROUNDS = 3  # in each, every variable is fitted to the others once
+_SAMPLES = 256  # states over which the rates are averaged
+_MOST_VALUES = 200  # a variable with more stays uniform, since its chain is solved as a dense matrix
+_NEW_WEIGHT = 3  # of a new marginal against the old one; keeping some of the old damps oscillation between rounds
+_BACKGROUND_RATE = 1e-9  # between any two values, as a share of the largest rate
 
 
 def product_form(chain: CompiledChain) -> Array | None:
-    table, space = chain.table, chain.space
+    """A product of one marginal for each variable, not normalised. None if the rates are not known as formulas."""
+    table = chain.table
     if not table.moves or table.untraced():
         return None
+
     random = np.random.default_rng(0)
-    short = [v for v in table.variables if Axis(v).length <= _LONGEST]
-    marginals = {v: np.full(Axis(v).length, 1 / Axis(v).length) for v in short}
-    sample = {v: random.integers(v.low, v.high + 1, _SAMPLES) for v in table.variables}
+    marginals = {}
+    sample = {}
+    for variable in table.variables:
+        sample[variable] = random.integers(variable.low, variable.high + 1, _SAMPLES)
+        length = Axis(variable).length
+        if length <= _MOST_VALUES:
+            marginals[variable] = np.full(length, 1 / length)
+
     for _ in range(_ROUNDS):
-        for v in short:
-            marginals[v] = (marginals[v] + 3 * _marginal(table, v, sample)) / 4
-            sample[v] = v.low + random.choice(len(marginals[v]), _SAMPLES, p=marginals[v])
-    return space.product(marginals)
+        for variable, old in marginals.items():
+            new = _marginal(table, variable, sample)
+            blend = (old + _NEW_WEIGHT * new) / (1 + _NEW_WEIGHT)
+            marginals[variable] = blend
+            sample[variable] = variable.low + random.choice(len(blend), _SAMPLES, p=blend)
+    return chain.space.product(marginals)
 
 
 def _marginal(table: Table, variable: Variable, sample: dict[Variable, Array]) -> Array:
     """The equilibrium of one variable, with its rates averaged over a sample of the others."""
+    rates = _averaged_rates(table, variable, sample)
+    # The sample may miss every state in which some value is left, and the chain must be irreducible all the same.
+    largest_rate = rates.max()
+    if largest_rate == 0:
+        largest_rate = 1
+    rates += _BACKGROUND_RATE * largest_rate
+    weights = DenseFactors(scipy.sparse.csr_array(rates), 0).stationary()
+    return weights / weights.sum()
+
+
+def _averaged_rates(table: Table, variable: Variable, sample: dict[Variable, Array]) -> Array:
+    """The dense matrix of the rates between the values of one variable."""
     length = Axis(variable).length
-    values = table.at(sample | {variable: variable.low + np.arange(length)[:, None]})
+    # A row for each value of this variable, and a column for each sampled state of the others.
+    every_value = variable.low + np.arange(length)[:, None]
+    grid = table.at(sample | {variable: every_value})
+
     rates = np.zeros((length, length))
     for move in table.moves:
-        if variable in move.update:
-            flows, targets, sources = np.broadcast_arrays(
-                *evaluate_all([move.flow, move.update[variable], variable], values)
-            )
-            usable = (flows > 0) & (flows < np.inf) & (targets >= variable.low) & (targets <= variable.high)
-            cells = (sources[usable] - variable.low, targets[usable].astype(int) - variable.low)
-            np.add.at(rates, cells, flows[usable] / flows.shape[1])
-    rates += 1e-9 * (rates.max() or 1)  # joins the values, whatever the sample
-    x = DenseFactors(scipy.sparse.csr_array(rates), 0).stationary()
-    return x / x.sum()
+        if variable not in move.update:
+            continue
+        evaluated = evaluate_all([move.flow, move.update[variable], variable], grid)
+        flows, targets, sources = np.broadcast_arrays(*evaluated)
+        # The grid may hold states that the chain never reaches, in which a formula can give anything.
+        has_rate = (flows > 0) & (flows < np.inf)
+        in_range = (targets >= variable.low) & (targets <= variable.high)
+        usable = has_rate & in_range
+        rows = sources[usable] - variable.low
+        columns = targets[usable].astype(int) - variable.low
+        np.add.at(rates, (rows, columns), flows[usable] / flows.shape[1])
+    return rates

@@ -1,9 +1,14 @@
-"""Find a quasi-birth-death structure: one unbounded variable that, above some level, no event looks at."""
+"""Find a quasi-birth-death structure: one unbounded variable that, above some level, no event looks at.
+
+A *level* is a value of that variable. A *block* is a run of as many levels as the longest jump spans, so that moves
+lead only to the neighbouring blocks. A *phase* is a state's place within its block.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import attrs
 import numpy as np
@@ -16,122 +21,247 @@ from evmarkov.compiler.algebra import bind, range_within, simplify
 from evmarkov.compiler.chain import CompiledChain
 from evmarkov.compiler.graphs import reachable
 from evmarkov.compiler.matrices import without_loops
+from evmarkov.compiler.table import Table
 from evmarkov.errors import AccuracyError
 from evmarkov.language.evaluation import Array
-from evmarkov.language.expressions import Variable, variables_in
+from evmarkov.language.expressions import Expression, Variable, variables_in
 from evmarkov.solvers.auto import Auto
 
-MAX_BLOCK = 5000  # states in one repeating block
+MAX_BLOCK = 5000
+"""The most phases in a block. Its matrices are dense, so the work grows with the cube of this."""
 
-_HIGHEST = 1 << 20
+# The levels below the first block are solved as a finite chain, which must stay affordable.
+_HIGHEST_LEVEL = 1 << 20
+
+# The middle one of three blocks has both its neighbours, and so shows all the rates out of a block.
+_BLOCKS_COMPILED = 3
+
+_DRIFT_RTOL = 1e-12
+
+# Drifts that agree to this share, some hundreds of roundings, count as equal. Equal drifts are unstable.
+_EQUAL_DRIFTS = 1e-13
 
 
-def first_level(holds: Callable[[int], bool], least: int, highest: int = _HIGHEST) -> int | None:
-    """The least level from which something holds that then holds for all higher ones, if it is not too high."""
-    if not holds(least + highest):
-        return None
-    low, high = least - 1, least
-    while not holds(high):
-        low, high = high, high + 2 * (high - low)
-    while high - low > 1:
-        middle = (low + high) // 2
-        low, high = (low, middle) if holds(middle) else (middle, high)
-    return high
+class Drifts(NamedTuple):
+    """The mean rates at which the unbounded variable rises and falls at high levels."""
+
+    up: float
+    down: float
+
+    @property
+    def load(self) -> float:
+        return self.up / self.down if self.down else math.inf
+
+
+class _Blocks(NamedTuple):
+    """Where the blocks begin, and how many levels each has."""
+
+    first: int
+    height: int
 
 
 @attrs.frozen(eq=False)
 class Levels:
-    """From the level `first` on, the states fall into like blocks of `height` levels, with moves between neighbours.
-
-    `chain` is a truncation that holds the levels below (`boundary`) and three blocks, whose states `blocks` lists in
-    matching order. `up`, `local` and `down` are the rates out of a block, without a diagonal.
-    """
+    """From the level `first` on, the states fall into like blocks of `height` levels, with moves between neighbours."""
 
     variable: Variable
     first: int
     height: int
     chain: CompiledChain
+    """A truncation that holds the levels below `first`, and three blocks."""
     boundary: Array
+    """The numbers in `chain` of the states below `first`."""
     blocks: list[Array]
+    """The numbers in `chain` of the states of each block, with the phases in the same order."""
     up: scipy.sparse.csr_array
+    """The rates from the phases of a block to those of the next."""
     local: scipy.sparse.csr_array
+    """The rates within a block, without a diagonal."""
     down: scipy.sparse.csr_array
+    """The rates from the phases of a block to those of the one before."""
 
     @classmethod
     def find(cls, inputs: Inputs) -> Levels | None:
-        """None if there is no such structure, or if high levels are never reached."""
+        """The structure of a model. None if it has none, or if high levels are never reached."""
         table = inputs.table
         if len(table.unbounded) != 1 or table.untraced():
             return None
-        (level,) = table.unbounded
-        place = [v is level for v in table.variables].index(True)
-        steps = [simplify(move.update.get(level, level) - level) for move in table.moves]
-        formulas = [
-            e for m in table.moves for e in (m.guard, m.rate, *(e for v, e in m.update.items() if v is not level))
-        ]
-        formulas += steps + [bind(fault.condition, table.values) for fault in table.faults]
-
-        def repeats(start: int) -> bool:
-            return level not in set(variables_in(*(simplify(e, {level: (start, math.inf)}) for e in formulas)))
-
-        first = first_level(repeats, level.low)
-        if first is None:
+        (variable,) = table.unbounded
+        blocks = _repeating_blocks(table, variable)
+        if blocks is None:
             return None
-        jump = max([1, *(abs(end) for step in steps for end in simplify(step, {level: (first, math.inf)}).bounds)])
-        reach = [
-            range_within(m.update[level], {level: (level.low, first)})[1] for m in table.moves if level in m.update
-        ]
-        if max([jump, *reach]) > _HIGHEST:
-            return None
-        # Nothing may enter the blocks but through the first.
-        first = int(max(first, max(reach, default=first) - jump, *(state[place] - jump + 1 for state in table.start)))
-        return cls._with_all_phases(inputs, level, place, first, int(jump))
+        return cls._with_all_phases(inputs, variable, blocks)
 
     @classmethod
-    def _with_all_phases(cls, inputs: Inputs, level: Variable, place: int, first: int, height: int) -> Levels | None:
-        """Search a truncation from every phase seen so far in each block, until no more phases turn up."""
-        table = variants.truncated(inputs.table, {level: first + 3 * height - 1})
-        start, known = dict(table.start), 0
+    def _with_all_phases(cls, inputs: Inputs, variable: Variable, blocks: _Blocks) -> Levels | None:
+        """Compile a truncation whose blocks all hold the same phases.
+
+        A phase that is reached in one block is also reached in higher ones, but perhaps not within the truncation. So
+        the search starts again from every phase seen so far, in each block, until no more turn up.
+        """
+        top = blocks.first + _BLOCKS_COMPILED * blocks.height - 1
+        table = variants.truncated(inputs.table, {variable: top})
+        column = column_of(inputs.table, variable)
+        start = dict(table.start)
+        known_phases = 0
         while True:
             chain = inputs.changed(attrs.evolve(table, start=start, start_formulas={})).compile()
             states = chain.states
-            upper = states[states[:, place] >= first]
-            upper[:, place] = first + (upper[:, place] - first) % height
-            phases = np.unique(upper, axis=0)
+            in_blocks = _moved_to_first_block(states, column, blocks)
+            phases = np.unique(in_blocks, axis=0)
             if not 0 < len(phases) <= MAX_BLOCK:
                 return None
-            blocks = [phases + k * height * np.eye(1, len(table.variables), place, dtype=np.int64) for k in range(3)]
-            if len(phases) == known or len(upper) == 3 * len(phases):
+            block_states = _in_each_block(phases, column, blocks)
+            blocks_are_full = len(in_blocks) == _BLOCKS_COMPILED * len(phases)
+            if blocks_are_full or len(phases) == known_phases:
                 break
-            known, start = len(phases), dict.fromkeys(map(tuple, np.vstack(blocks).tolist()), 0.0) | dict(table.start)
-        rows, rates = [chain.space.locate(block) for block in blocks], chain.operator.rates()
-        if not (
-            reachable(rates, np.array(list(chain.initial_distribution()))) & chain.space.evaluate(table.edge)
-        ).any():
+            known_phases = len(phases)
+            # With probability 0 they are searched from, and the initial distribution stays as it is.
+            start = {tuple(state): 0.0 for state in np.vstack(block_states).tolist()}
+            start.update(table.start)
+
+        block_rows = [chain.space.locate(block) for block in block_states]
+        rates = chain.operator.rates()
+        reached = reachable(rates, np.array(list(chain.initial_distribution())))
+        if not np.any(reached & chain.space.evaluate(table.edge)):
             return None
-        down, local, up = (rates[rows[1]][:, columns] for columns in rows)
-        return cls(level, first, height, chain, np.flatnonzero(states[:, place] < first), rows, up, local, down)
+        lower, middle, upper = block_rows
+        from_middle = rates[middle]
+        return cls(
+            variable=variable,
+            first=blocks.first,
+            height=blocks.height,
+            chain=chain,
+            boundary=np.flatnonzero(states[:, column] < blocks.first),
+            blocks=block_rows,
+            up=from_middle[:, upper],
+            local=from_middle[:, middle],
+            down=from_middle[:, lower],
+        )
 
-    def drifts(self) -> tuple[float, float]:
-        """The mean rates at which the variable rises and falls at high levels, in the worst closed class of phases."""
-        phases = self.chain.derived(without_loops(self.up + self.local + self.down), self.blocks[1])
-        levels = self.chain.space.evaluate(self.chain.table.variable(self.variable)).astype(np.int64)
-        moves = self.chain.operator.rates()[self.blocks[1]].tocoo()
-        change = moves.data * (levels[moves.col] - levels[self.blocks[1]][moves.row])
-        rising, falling = (np.bincount(moves.row, np.maximum(sign * change, 0), phases.size) for sign in (1, -1))
-        found = []
-        for members in phases.closed_classes():
-            x = LimitingDistribution(phases, {int(members[0]): 1.0}, Auto(), 1e-12).improve().vector
-            found.append((float(x @ rising), float(x @ falling)))
-        return max(found, key=lambda pair: pair[0] / pair[1] if pair[1] else math.inf)
+    def drifts(self) -> Drifts:
+        """The drifts, averaged over the equilibrium of the phases, in the closed class of phases with the most load."""
+        middle = self.blocks[1]
+        phase_chain = self.chain.derived(without_loops(self.up + self.local + self.down), middle)
+        levels = levels_of(self.chain, self.variable)
+        transitions = self.chain.operator.rates()[middle].tocoo()
+        jumps = levels[transitions.col] - levels[middle][transitions.row]
+        velocities = transitions.data * jumps
+        up_by_phase = np.bincount(transitions.row, np.maximum(velocities, 0), phase_chain.size)
+        down_by_phase = np.bincount(transitions.row, np.maximum(-velocities, 0), phase_chain.size)
 
-    def require_stable(self) -> tuple[float, float]:
-        rising, falling = self.drifts()
-        if rising and rising >= falling * (1 - 1e-13):
+        by_class = []
+        for members in phase_chain.closed_classes():
+            start = {int(members[0]): 1.0}
+            equilibrium = LimitingDistribution(phase_chain, start, Auto(), _DRIFT_RTOL).improve().vector
+            up = float(equilibrium @ up_by_phase)
+            down = float(equilibrium @ down_by_phase)
+            by_class.append(Drifts(up, down))
+        return max(by_class, key=lambda drifts: drifts.load)
+
+    def require_stable(self) -> Drifts:
+        """The drifts. Raises unless the variable falls faster than it rises (Neuts, 1981), or never rises."""
+        drifts = self.drifts()
+        if drifts.up and drifts.up >= drifts.down * (1 - _EQUAL_DRIFTS):
             name = self.variable.name
-            cure = "Lower the load" if falling else "If it only counts events, use ev.throughput instead"
+            cure = "Lower the load" if drifts.down else "If it only counts events, use ev.throughput instead"
             raise AccuracyError(
                 f"The model is unstable, so there is no stationary distribution: at high levels {name} drifts up at "
-                f"the rate {rising:.10g} and down at {falling:.10g}. {cure}, or give {name} an upper bound."
+                f"the rate {drifts.up:.10g} and down at {drifts.down:.10g}. {cure}, or give {name} an upper bound."
             )
-        return rising, falling
+        return drifts
+
+
+def first_level(holds: Callable[[int], bool], least: int, span: int = _HIGHEST_LEVEL) -> int | None:
+    """The first level from `least` on at which something holds, that then holds at all higher levels too.
+
+    None if that is more than `span` levels up. The answer is mostly low and each test is dear, so the steps grow from
+    `least` until they pass it, and only that last step is bisected.
+    """
+    if not holds(least + span):
+        return None
+    low = least - 1
+    high = least
+    while not holds(high):
+        step = 2 * (high - low)
+        low = high
+        high += step
+    while high - low > 1:
+        middle = (low + high) // 2
+        if holds(middle):
+            high = middle
+        else:
+            low = middle
+    return high
+
+
+def column_of(table: Table, variable: Variable) -> int:
+    """The place of a variable in a state. `index` would not do, since `==` on variables builds a formula."""
+    return [other is variable for other in table.variables].index(True)
+
+
+def levels_of(truncation: CompiledChain, variable: Variable) -> Array:
+    """The value of an unbounded variable in each state of a truncation."""
+    bounded = truncation.table.variable(variable)
+    return truncation.space.evaluate(bounded).astype(np.int64)
+
+
+def _repeating_blocks(table: Table, variable: Variable) -> _Blocks | None:
+    """The blocks that the formulas show, if no event looks at the variable above some level and its jumps are short."""
+    jumps = [simplify(move.update.get(variable, variable) - variable) for move in table.moves]
+    formulas = _other_formulas(table, variable)
+    formulas += jumps
+    formulas += [bind(fault.condition, table.values) for fault in table.faults]
+
+    def repeats_from(level: int) -> bool:
+        simplified = [simplify(formula, {variable: (level, math.inf)}) for formula in formulas]
+        return variable not in set(variables_in(*simplified))
+
+    threshold = first_level(repeats_from, variable.low)
+    if threshold is None:
+        return None
+
+    height: float = 1
+    for jump in jumps:
+        low, high = simplify(jump, {variable: (threshold, math.inf)}).bounds
+        height = max(height, abs(low), abs(high))
+    landings = []  # the highest level to which each move leads from the threshold or below
+    for move in table.moves:
+        if variable in move.update:
+            _, highest = range_within(move.update[variable], {variable: (variable.low, threshold)})
+            landings.append(highest)
+    if max([height, *landings]) > _HIGHEST_LEVEL:
+        return None
+
+    # Nothing may enter the blocks but through the first: neither a move from below, nor the start.
+    column = column_of(table, variable)
+    highest_landing = max(landings, default=threshold)
+    highest_start = max(state[column] for state in table.start)
+    first = max(threshold, highest_landing - height, highest_start - height + 1)
+    return _Blocks(int(first), int(height))
+
+
+def _other_formulas(table: Table, variable: Variable) -> list[Expression]:
+    """All the formulas of the moves, but for the updates of this variable."""
+    formulas = []
+    for move in table.moves:
+        formulas += [move.guard, move.rate]
+        formulas += [update for updated, update in move.update.items() if updated is not variable]
+    return formulas
+
+
+def _moved_to_first_block(states: Array, column: int, blocks: _Blocks) -> Array:
+    """The states that lie in any block, each moved to the same phase of the first."""
+    moved = states[states[:, column] >= blocks.first]
+    moved[:, column] = blocks.first + (moved[:, column] - blocks.first) % blocks.height
+    return moved
+
+
+def _in_each_block(phases: Array, column: int, blocks: _Blocks) -> list[Array]:
+    """The states of each compiled block, given those of the first."""
+    copies = []
+    for number in range(_BLOCKS_COMPILED):
+        states = phases.copy()
+        states[:, column] += number * blocks.height
+        copies.append(states)
+    return copies

@@ -1,42 +1,69 @@
-"""Run an analysis on a model whose variables may be unbounded: on ever larger truncations, until it settles."""
+"""Run an analysis on a model whose variables may be unbounded: on ever larger truncations, until it settles.
+
+Each unbounded variable is cut at some *headroom* above the highest level that the model names. The *edge* is the set
+of states in which the cut blocks a move. `error_model.truncation` says what the cut adds to an error.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, NoReturn
+from typing import NamedTuple, NoReturn
 
 import attrs
-import numpy as np
 
 from evmarkov.analyses.shared.answers import Answer, Solution
+from evmarkov.analyses.shared.error_model import truncation as error_model
 from evmarkov.analyses.shared.inputs import Inputs
 from evmarkov.analyses.shared.tolerance import Tolerance
-from evmarkov.analyses.shared.unbounded.levels import Levels, first_level
+from evmarkov.analyses.shared.unbounded.far_drift import require_downward_drift
+from evmarkov.analyses.shared.unbounded.levels import Levels, column_of, first_level
 from evmarkov.compiler import variants
 from evmarkov.compiler.algebra import range_within
 from evmarkov.compiler.chain import CompiledChain
 from evmarkov.compiler.table import Table
 from evmarkov.errors import AccuracyError, LimitError
-from evmarkov.language.evaluation import evaluate
 from evmarkov.language.expressions import FALSE, Expression, Variable, substitute, variables_in, walk
 from evmarkov.language.measures import mean
 from evmarkov.language.operations import COMPARISONS
-from evmarkov.output.estimates import Estimate, missing
+from evmarkov.output.estimates import Estimate
 from evmarkov.runtime.resources import count, report
 
-MAX_TRUNCATION = 3_000_000  # states
+MAX_TRUNCATION = 3_000_000
+"""The most states in a truncation. An unstable model would otherwise grow until the memory is full."""
 
-EDGE = "\0edge"  # the name under which a run reports the probability of the edge of its truncation
+EDGE = "\0edge"
+"""The name under which a run reports the probability of the edge. No user can choose it."""
 
-_FIRST = 16
-_NEGLIGIBLE = 1e-10
-_FARTHEST = 1 << 40
+# How the truncations grow. These are choices: slower growth takes more runs, and faster growth overshoots by more.
+_FIRST_HEADROOM = 16
+_GROWTH = 2.0
+_GROWTH_OF_MANY = 1.5  # doubling three variables would multiply the states by eight
+_MANY_VARIABLES = 3
+_LEAST_GROWTH = 2  # levels, so that a variable with room to spare still shows in the change between two truncations
+_CROWDED_PROBABILITY = 1e-15  # in the upper half of its range; a variable with less has room to spare
+
+# A variable that jumps far can have a high cut with few states. This ends its growth well within the exact integers.
+_MOST_HEADROOM = 1 << 40
+
+# Two runs that each have the error e can differ by 2 e, so with the change the error can be 3 e, whatever the cut.
+_ERROR_GROWTH_FROM_NOISE = 3
+
+_Groups = list[dict[str, Estimate]]
+
+
+class _Finished(NamedTuple):
+    """What is kept of a truncation for the next one, without its chain and its solution."""
+
+    size: int
+    groups: _Groups
+    edge_probability: float
 
 
 def require_stable(inputs: Inputs) -> None:
     """Raise if the drift of a model with a repeating structure shows that it has no stationary distribution."""
-    if (levels := Levels.find(inputs)) is not None:
+    levels = Levels.find(inputs)
+    if levels is not None:
         levels.require_stable()
 
 
@@ -49,123 +76,162 @@ def until_settled(
     absorbing: bool = False,
     least: Mapping[str, int] | None = None,
 ) -> Answer[Solution]:
-    """The run's findings. For an unbounded model, each error includes the change since the last truncation.
+    """The answer of `run`. For an unbounded model, each error includes the change since the previous truncation.
 
-    That change counts only once the edge is all but never reached.
+    run: the analysis of one finite chain. On a truncation it must report `EDGE`, which is among the chain's measures.
+    symmetry: whether to lump interchangeable variables. A truncation is never lumped.
+    absorbing: whether the chain stops at the edge, so that the edge's probability is that of ever touching it.
+    least: for some variables, by name, a level that every truncation must include.
     """
     table = inputs.table
     if not table.unbounded:
         return run(inputs.compile(symmetry=symmetry))
-    reach = {v: max(_named_levels(table, v), (least or {}).get(v.name, v.low)) for v in table.unbounded}
-    spans = dict.fromkeys(table.unbounded, _FIRST)
-    growth = 2.0 if len(spans) < 3 else 1.5
-    before: Answer[None] | None = None
+
+    bases = _base_levels(table, {} if least is None else least)
+    headrooms = dict.fromkeys(table.unbounded, _FIRST_HEADROOM)
+    previous: _Finished | None = None
     while True:
-        caps = {v: reach[v] + span for v, span in spans.items()}
-        bounds = ", ".join(f"{v.name} <= {cap:,}" for v, cap in caps.items())
+        caps = {variable: bases[variable] + headroom for variable, headroom in headrooms.items()}
+        bounds = ", ".join(f"{variable.name} <= {cap:,}" for variable, cap in caps.items())
         report(f"truncating at {bounds}")
-        cut = variants.truncated(table, caps, absorbing=absorbing)
+        truncated = variants.truncated(table, caps, absorbing=absorbing)
         try:
-            chain = inputs.changed(attrs.evolve(cut, measures={**cut.measures, EDGE: mean(cut.edge)})).compile()
-            if chain.size > MAX_TRUNCATION:
-                raise LimitError(f"The next has over {MAX_TRUNCATION:,} states, the limit on a truncation.")
-            found = run(chain)
+            chain = _compile_truncation(inputs, truncated)
+            answer = _with_edge_taken_out(run(chain))
         except AccuracyError as error:
-            if before is None:
+            if previous is None:
                 raise
-            _give_up(before, str(error), stationary=not absorbing)
-        found = attrs.evolve(
-            found, notes=(*found.notes, f"Truncated at {bounds}; the errors include the effect of that.")
-        )
-        edge = max((group.pop(EDGE).value for group in found.groups if EDGE in group), default=0.0)
-        found = attrs.evolve(found, unseen=edge)
-        if chain.space.find(cut.edge) is None:  # the events bound the variables
-            return attrs.evolve(
-                found, chain=chain.with_table(attrs.evolve(chain.table, edge=FALSE)), notes=found.notes[:-1]
-            )
-        if before is not None and edge <= min(_NEGLIGIBLE, max(1e-3 * tolerance.rtol, tolerance.atol)) * 10:
-            joined = [_joined(now, then) for now, then in zip(found.groups, before.groups)]
-            # Where the run's own error misses the tolerance, a larger truncation cannot help.
-            own = max(tolerance.worst(group)[0] for group in found.groups[: found.judged])
-            if max(tolerance.worst(group)[0] for group in joined[: found.judged]) <= (1 if own <= 1 else 3 * own):
-                _require_return(table, found)
-                return attrs.evolve(found, groups=joined)
-        before = Answer(found.chain, found.groups, found.method, None, unseen=found.unseen)  # frees the solution
-        crowded = _crowded(table, found)
-        spans = {v: math.ceil(span * growth) if v in crowded else span + 2 for v, span in spans.items()}
-        if max(spans.values()) > _FARTHEST:
-            _give_up(found, "", stationary=not absorbing)
+            _give_up(previous, str(error), stationary=not absorbing)
+
+        if chain.space.find(truncated.edge) is None:  # the events bound the variables, so nothing was cut off
+            whole_chain = chain.with_table(attrs.evolve(chain.table, edge=FALSE))
+            return attrs.evolve(answer, chain=whole_chain)
+
+        groups = _settled_groups(answer, previous, tolerance)
+        if groups is not None:
+            if answer.vector is not None:
+                require_downward_drift(table, answer.chain, answer.vector)
+            note = f"Truncated at {bounds}; the errors include the effect of that."
+            return attrs.evolve(answer, groups=groups, notes=(*answer.notes, note))
+
+        previous = _Finished(answer.chain.size, answer.groups, answer.unseen)
+        headrooms = _grown(headrooms, _crowded_variables(table, answer))
+        if max(headrooms.values()) > _MOST_HEADROOM:
+            _give_up(previous, "", stationary=not absorbing)
+        del answer, chain  # frees their memory for the next truncation
 
 
-def _named_levels(table: Table, variable: Variable) -> int:
-    """The highest value at which the model starts, or which it names as a threshold."""
-    formulas = [part for move in table.moves for part in (move.guard, move.rate)] + list(table.measures.values())
+def _base_levels(table: Table, least: Mapping[str, int]) -> dict[Variable, int]:
+    """For each unbounded variable, the level above which its headroom begins."""
+    bases = {}
+    for variable in table.unbounded:
+        required = least.get(variable.name, variable.low)
+        bases[variable] = max(_highest_named_level(table, variable), required)
+    return bases
+
+
+def _highest_named_level(table: Table, variable: Variable) -> int:
+    """The highest level at which the model starts, or which a move or a measure names as a threshold."""
+    formulas = []
+    for move in table.moves:
+        formulas += [move.guard, move.rate]
+    formulas += table.measures.values()
     formulas = [substitute(formula, table.values) for formula in formulas]
-    comparisons = (part for part in walk(*formulas) if part.op in COMPARISONS)
-    own = (part for part in comparisons if set(variables_in(part)) == {variable})
-    named = [level for part in own if (level := _settled_from(part, variable)) is not None]
-    place = [v is variable for v in table.variables].index(True)
-    return int(max([*named, *(state[place] for state in table.start)]))
+
+    column = column_of(table, variable)
+    levels = [state[column] for state in table.start]
+    for part in walk(*formulas):
+        if part.op in COMPARISONS and set(variables_in(part)) == {variable}:
+            threshold = _threshold(part, variable)
+            if threshold is not None:
+                levels.append(threshold)
+    return int(max(levels))
 
 
-def _settled_from(comparison: Expression, variable: Variable) -> int | None:
+def _threshold(comparison: Expression, variable: Variable) -> int | None:
     """The level from which a comparison no longer changes, if intervals show one."""
 
-    def settled(level: int) -> bool:
+    def is_constant_from(level: int) -> bool:
         low, high = range_within(comparison, {variable: (level, math.inf)})
         return low == high
 
-    return first_level(settled, variable.low)
+    return first_level(is_constant_from, variable.low)
 
 
-def _crowded(table: Table, found: Answer[Any]) -> set[Variable]:
+def _compile_truncation(inputs: Inputs, truncated: Table) -> CompiledChain:
+    """The chain of a truncated table, with the probability of its edge as a further measure."""
+    measures = {**truncated.measures, EDGE: mean(truncated.edge)}
+    chain = inputs.changed(attrs.evolve(truncated, measures=measures)).compile()
+    if chain.size > MAX_TRUNCATION:
+        raise LimitError(f"The next has over {MAX_TRUNCATION:,} states, the limit on a truncation.")
+    return chain
+
+
+def _with_edge_taken_out(answer: Answer[Solution]) -> Answer[Solution]:
+    """Remove `EDGE` from the answer's groups, in place, and give its largest value as `unseen`."""
+    probabilities = []
+    for group in answer.groups:
+        if EDGE in group:
+            probabilities.append(group.pop(EDGE).value)
+    return attrs.evolve(answer, unseen=max(probabilities, default=0.0))
+
+
+def _settled_groups(answer: Answer[Solution], previous: _Finished | None, tolerance: Tolerance) -> _Groups | None:
+    """The estimates with the effect of the cut in their errors, or None if a larger truncation is needed."""
+    edge_is_negligible = answer.unseen <= error_model.negligible_edge(tolerance.rtol, tolerance.atol)
+    if previous is None or not edge_is_negligible:
+        return None
+    groups = [_with_changes(group, earlier) for group, earlier in zip(answer.groups, previous.groups)]
+
+    allowed_excess = 1.0
+    run_excess = _worst_excess(answer.groups[: answer.judged], tolerance)
+    if not run_excess <= 1:
+        # The run misses the tolerance by itself, which no larger truncation can mend.
+        allowed_excess = _ERROR_GROWTH_FROM_NOISE * run_excess
+    if _worst_excess(groups[: answer.judged], tolerance) <= allowed_excess:
+        return groups
+    return None
+
+
+def _with_changes(group: Mapping[str, Estimate], earlier: Mapping[str, Estimate]) -> dict[str, Estimate]:
+    return {name: error_model.with_truncation_error(estimate, earlier.get(name)) for name, estimate in group.items()}
+
+
+def _worst_excess(groups: _Groups, tolerance: Tolerance) -> float:
+    return max(tolerance.worst(group)[0] for group in groups)
+
+
+def _crowded_variables(table: Table, answer: Answer[Solution]) -> set[Variable]:
     """The unbounded variables whose upper halves are likely enough to matter: all, where that cannot be told."""
-    if found.vector is None:
+    if answer.vector is None:
         return set(table.unbounded)
-    bounded = {v: found.chain.table.variable(v) for v in table.unbounded}
-    upper = {v: float(found.vector @ found.chain.space.evaluate(2 * w > w.low + w.high)) for v, w in bounded.items()}
-    return {v for v, share in upper.items() if share >= min(1e-15, max(upper.values()))}
+    upper_halves = {}
+    for variable in table.unbounded:
+        bounded = answer.chain.table.variable(variable)
+        in_upper_half = 2 * bounded > bounded.low + bounded.high
+        upper_halves[variable] = float(answer.vector @ answer.chain.space.evaluate(in_upper_half))
+    # The answer has not settled, so the likeliest of them must grow in any case.
+    threshold = min(_CROWDED_PROBABILITY, max(upper_halves.values()))
+    return {variable for variable, probability in upper_halves.items() if probability >= threshold}
 
 
-def _joined(now: dict[str, Estimate], then: dict[str, Estimate]) -> dict[str, Estimate]:
-    joined = {}
-    for name, e in now.items():
-        if name not in then or then[name].status != e.status:
-            joined[name] = missing("failed", "it changes with the truncation")
+def _grown(headrooms: Mapping[Variable, int], crowded: set[Variable]) -> dict[Variable, int]:
+    growth = _GROWTH if len(headrooms) < _MANY_VARIABLES else _GROWTH_OF_MANY
+    grown = {}
+    for variable, headroom in headrooms.items():
+        if variable in crowded:
+            grown[variable] = math.ceil(headroom * growth)
         else:
-            joined[name] = e if e.status else attrs.evolve(e, error=e.error + abs(e.value - then[name].value))
-    return joined
+            grown[variable] = headroom + _LEAST_GROWTH
+    return grown
 
 
-def _require_return(table: Table, found: Answer[Any]) -> None:
-    """A queue can be all but trapped at low levels and still escape in the end, if its drift turns upwards far out.
-
-    So the drift is computed at levels far beyond the truncation, with the other variables as in its upper tail.
-    """
-    if found.vector is None:
-        return
-    space, own = found.chain.space, found.chain.table
-    for v in table.unbounded:
-        levels = space.evaluate(own.variable(v)).astype(np.int64) - v.low
-        tail = np.bincount(levels, found.vector)[::-1].cumsum()[::-1]
-        if tail[-1] == 0 and np.count_nonzero(tail) < len(tail) and found.chain.class_labels is not None:
-            continue
-        rows = np.flatnonzero(levels == max(np.count_nonzero(tail > 1e-6) - 1, 1))
-        others = {w: space.evaluate(own.variable(w), rows) for w in table.variables}
-        drift = table.drift(v)
-        for level in v.low + len(tail) * 4 ** np.arange(1, 13):
-            outwards = np.broadcast_to(evaluate(drift, table.at(others | {v: level})), len(rows)) @ found.vector[rows]
-            if outwards > 0:
-                raise AccuracyError(
-                    f"No stationary distribution could be found: around {v.name} = {level:,} the drift of {v.name} is "
-                    "upwards, so it may escape for good. Check the rates at high levels, or give it an upper bound."
-                )
-
-
-def _give_up(last: Answer[Any], reason: str, *, stationary: bool) -> NoReturn:
-    opening = "No stationary distribution could be found, and there may be none: the" if stationary else "The"
+def _give_up(last: _Finished, reason: str, *, stationary: bool) -> NoReturn:
+    opening = "The"
+    if stationary:
+        opening = "No stationary distribution could be found, and there may be none: the"
     raise AccuracyError(
-        f"{opening} measures had not settled on a truncation of {count(last.chain.size)} states, whose edge has the "
-        f"probability {last.unseen:.1e}. {reason} Check that the model is stable, bound its variables, or use "
-        "`simulate`."
+        f"{opening} measures had not settled on a truncation of {count(last.size)} states, whose edge has the "
+        f"probability {last.edge_probability:.1e}. {reason} Check that the model is stable, bound its variables, or "
+        "use `simulate`."
     ) from None
