@@ -2,11 +2,12 @@
 
     error = rounding * x |f|                     an estimate
           + 2 |e f| + |e| |f| / 10               an estimate
-          + misplaced * (max f - min f)          an estimate
+          + misplaced * (max f - min f)          a bound on the distance from (x + e) f to pi f
 
 Here e is the correction: an approximation of pi - x, for the true distribution pi. Where elimination is affordable, e
 is the difference from its answer and nothing is misplaced. Elsewhere e comes from an iteration on e Q = -x Q, and
-`misplaced` is the probability that this iteration may have missed.
+`misplaced` is the probability that this iteration may have missed. A function that is 0 wherever x or e has any
+weight is spared the last term.
 
 Each "worst ratio" below is the largest true error over the reported one in test_stationary_errors.py.
 """
@@ -41,7 +42,10 @@ _UNCANCELLED_SHARE = 0.1
 # A state below this probability is taken to lie on no path that matters. A choice, far below any default tolerance.
 _NEGLIGIBLE_PROBABILITY = 1e-30
 
-_MISSED_SHARE = 1 / 8
+# A state of probability p takes at least about 1 / p jumps to find, however fast the chain mixes, and a few times that
+# on a lattice. So many times that is not held against the chain. A choice: with less, chains of many millions of
+# equally likely states are refused, and with more, a slower exchange between two parts of a chain can go unseen.
+_SEARCH_ALLOWANCE = 16
 
 
 def elimination_rounding(distribution: Array, extents: int) -> float:
@@ -59,20 +63,41 @@ def elimination_rounding(distribution: Array, extents: int) -> float:
     return EPSILON * (_BASE_ROUNDINGS + path_length / 2)
 
 
-def iteration_rounding(mixing_time: float, jump_rate: float) -> float:
+def iteration_rounding(mixing_time: float, longest_time: float, likely_probability: float, jump_rate: float) -> float:
     """The relative error that a correction cannot see, since the residual x Q is itself rounded.
 
     Rounding makes or loses up to EPSILON / 2 of the flow through each state, and the chain remembers that for its
-    mixing time. Roundings of both signs mostly cancel, so only half of that worst case is counted.
+    mixing time. Roundings of both signs partly cancel, so only half of that worst case is counted.
 
-    Worst ratio: 0.36, on queues and on two weakly joined clusters, iterated until only rounding is left.
+    The mixing time can overlook a slow mode, which `longest_time`, the longest time to reach the likely state, cannot:
+    see `missed_probability`. So that time counts too, as far as the rarity of that state does not explain it. It counts
+    in full, since a tiny rate that is added to like exit rates is rounded the same way in all of them. What the rarity
+    excuses comes to an error of at most 8 EPSILON / `likely_probability`.
+
+    Worst ratio: 0.57, on queues and on weakly joined clusters, iterated until only rounding is left.
     """
-    return EPSILON * (_BASE_ROUNDINGS + mixing_time * jump_rate / 4)
+    unexplained_jumps = longest_time * jump_rate - _SEARCH_ALLOWANCE / likely_probability
+    roundings = max(mixing_time * jump_rate / 4, unexplained_jumps / 2)
+    return EPSILON * (_BASE_ROUNDINGS + roundings)
 
 
-def missed_probability(mixing_time: float, residual_sum: float) -> float:
-    """The probability that a correction has missed, given the sum of the absolute values of its residual."""
-    return mixing_time * residual_sum * _MISSED_SHARE
+def missed_probability(longest_time: float, residual_sum: float) -> float:
+    """A bound on the probability that x + e still has in the wrong states, but for the rounding of its residual r.
+
+    `residual_sum` is the sum of |r|, for r = (x + e) Q. `longest_time` is max v, for a vector v that is 0 in a state s
+    and has Q v <= -1/2 elsewhere, so that no mean time m to reach s is above 2 max v.
+
+    Take any set of states A, and let h solve Q h = pi(A) - 1_A with h(s) = 0. In each state, h is the mean time spent
+    in A on the way to s, less pi(A) m. So it lies between -pi(A) max m and (1 - pi(A)) max m, an interval of length
+    max m. The error in the probability of A is -r h, and r sums to 0, so that is at most
+
+        sum(|r|) max m / 2 <= sum(|r|) max v.
+
+    Two weakly joined clusters attain the left side as the one with s gets most of the probability. The mixing time
+    cannot stand in for max v, with any constant factor. It is taken from the times to reach s alone, and so overlooks
+    a slow exchange between two parts of the chain that are equally far from s.
+    """
+    return longest_time * residual_sum
 
 
 def mixture_rounding(class_rounding: float, weight_rounding: float) -> float:

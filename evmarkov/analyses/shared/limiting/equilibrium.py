@@ -142,7 +142,10 @@ class Equilibrium:
         return self._hitting_times
 
     def certified_mixing_time(self) -> float:
-        """How much longer it takes to reach a likely state from the worst start than from equilibrium, and one jump."""
+        """How much longer it takes to reach a likely state from the worst start than from equilibrium, and one jump.
+
+        This estimates how long the chain remembers its start. It is no bound, and can overlook a slow mode.
+        """
         if self.mixing_time is None:
             x = self._best_vector()
             times = self.hitting_times().times
@@ -230,24 +233,26 @@ class Equilibrium:
         x = self._solver_vector()
         jump_rate = self._jump_rate(x)
         mixing_time = self.certified_mixing_time()
-        rounding = error_model.iteration_rounding(mixing_time, jump_rate)
+        longest_time = float(self.hitting_times().times.max())
+        rounding = error_model.iteration_rounding(mixing_time, longest_time, float(x.max()), jump_rate)
 
         residual = self.problem.residual(x)
         # The equations have a solution only if the residual sums to 0, which rounding spoils.
         vectors.update(residual, 1, -residual.sum(), x)
         problem = attrs.evolve(self.problem, rhs=residual, likely=int(x.argmax()), reduction=_CORRECTION_REDUCTION)
 
-        def residual_sum(correction: Array) -> float:
-            return vectors.absolute_sum(problem.residual(correction))
+        def missed(correction: Array) -> float:
+            residual_sum = vectors.absolute_sum(problem.residual(correction))
+            return error_model.missed_probability(longest_time, residual_sum)
 
         def excess(correction: Array) -> float:
             allowed = max(vectors.absolute_sum(correction) / _CORRECTION_DOMINANCE, EPSILON)
-            return mixing_time * residual_sum(correction) / allowed
+            return missed(correction) / allowed
 
         correction, _ = run_solver(Auto(), attrs.evolve(problem, enough=excess))
-        misplaced = error_model.missed_probability(mixing_time, residual_sum(correction))
         # The equations leave a multiple of the stationary vector open. The error of a distribution sums to 0.
         vectors.update(correction, 1, -correction.sum(), x)
+        misplaced = missed(correction)
         if self._automatic:
             x = _normalised(x + correction, self.solver.name)
             self._iterate = x

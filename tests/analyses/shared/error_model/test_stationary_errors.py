@@ -4,6 +4,8 @@ import itertools
 from decimal import Decimal, localcontext
 from fractions import Fraction
 
+import attrs
+import pytest
 from differential.paths import forced
 from helpers import graph, queue
 
@@ -71,3 +73,78 @@ def test_the_weights_of_closed_classes():
         share = Fraction(0.3) / (Fraction(0.3) + Fraction(0.9))
         ratios += [ratio(measures["p1"], chance), ratio(measures["p3"], (1 - chance) * share)]
     assert_covered(ratios)
+
+
+def clusters(weak, *, hub):
+    """Two rings of 64 states that mix fast, and the probability of the second. They are left at the rate `weak`.
+
+    With `hub`, the way from one to the other leads through the likeliest state, which both take equally long to reach.
+    """
+    model = ev.Model("clusters")
+    ring = model.variable("ring", 0, 2)
+    n = model.variable("n", 0, 63)
+    for factor, rate in [(1, 0.7), (3, 1.1), (7, 1.3)]:
+        model.event(f"shuffle{factor}", {n: (factor * n + 1) % 64}, ring < 2, rate)
+    model.measure("second", ring == 1)
+    if not hub:
+        model.event("cross", {ring: 1 - ring}, ring < 2, weak)
+        return model, Fraction(1, 2)
+    model.event("leave", {ring: 2, n: 0}, ring < 2, weak)
+    model.event("enter_first", {ring: 0}, ring == 2, 32 * weak)
+    model.event("enter_second", {ring: 1}, ring == 2, 32 * weak)
+    return model, Fraction(32, 65)
+
+
+@attrs.frozen
+class Sloppy:
+    """A plug-in with an error in a fast mode of the first ring, behind which hides one in the slow mode."""
+
+    fast: float
+    slow: float
+    name = "sloppy"
+
+    def refusal(self, chain):
+        return None
+
+    def solve(self, problem):
+        x = ev.solvers.Gth().solve(ev.solvers.Problem(chain=problem.chain))  # a new problem shares no factors
+        ring, n = problem.chain.states.T
+        x[ring == 0] *= 1 - self.slow + self.fast * (-1.0) ** n[ring == 0]
+        x[ring == 1] *= 1 + self.slow
+        return x
+
+
+@pytest.mark.parametrize("hub", [False, True])
+def test_a_slow_mode_cannot_hide_behind_a_fast_one(hub):
+    model, truth = clusters(1e-4, hub=hub)
+    ratios = []
+    with forced("without elimination"):
+        for share in [0.05, 0.1, 0.15]:
+            result = ev.solve(model, solver=Sloppy(fast=1e-3, slow=1e-3 * share), rtol=0.1)
+            ratios.append(ratio(result.measures["second"], truth))
+    assert_covered(ratios)
+
+
+def test_rounding_in_a_slow_mode_that_the_likeliest_state_does_not_see():
+    """Two grids are left at the same small rate, for a hub that picks the next one. Their inner rates differ."""
+    model = ev.Model("regimes")
+    regime = model.variable("regime", 0, 2)
+    for name in "nk":
+        place = model.variable(name, 0, 12)
+        model.event(f"up_{name}", {place: place + 1}, (regime < 2) & (place < 12), ev.where(regime == 0, 0.9, 1))
+        model.event(f"down_{name}", {place: place - 1}, (regime < 2) & (place > 0), 1)
+    leave = 1e-7
+    first = 8e-7
+    second = 12e-7
+    model.event("leave", {regime: 2, model["n"]: 0, model["k"]: 0}, regime < 2, leave)
+    model.event("enter_first", {regime: 0}, regime == 2, first)
+    model.event("enter_second", {regime: 1}, regime == 2, second)
+    model.measure("second", regime == 1)
+    truth = Fraction(second) / sum(map(Fraction, [leave, first, second]))
+
+    with forced("without elimination"):
+        try:
+            result = ev.solve(model, rtol=1e-9)
+        except ev.AccuracyError as refusal:
+            result = refusal.result
+    assert_covered([ratio(result.measures["second"], truth)])
