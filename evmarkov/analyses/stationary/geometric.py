@@ -221,6 +221,7 @@ class GeometricLaw:
                 weights = self._from_here_on(weights @ self.R)
                 differences = np.diff(differences, axis=0)
             size = error_model.size_of_difference(order, weights, differences[0])
+            size = error_model.size_of_blocks(size, block, self.relative_error)
             yield _Sum(weights @ differences[0], size)
 
     def _level_marginal(self, weight: Expression) -> Array:

@@ -3,7 +3,6 @@
 import math
 from fractions import Fraction
 
-import pytest
 from helpers import queue
 
 import evmarkov as ev
@@ -64,6 +63,5 @@ def test_many_phases():
     assert_covered(erlang_queue(load, phases) for load in [0.1, 0.9, 1 - 1e-4, 1 - 1e-9] for phases in [2, 7, 30])
 
 
-@pytest.mark.xfail(reason="the size of a polynomial tail leaves out the products with R that lead up to it")
 def test_far_tails():
     assert_covered(far_tail(load, level) for load in [0.1, 0.3, 0.5, 0.7, 0.9] for level in [20, 250])
