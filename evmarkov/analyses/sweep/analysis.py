@@ -1,27 +1,27 @@
-"""Long-run measures over a grid of parameters and arguments of `build`."""
+"""Long-run measures over a grid of parameters and arguments of `build`.
+
+The grid is divided into lines along one parameter (grid.py). Each line is a task for a worker (line.py), which solves
+some of its points and interpolates the others (fit.py).
+"""
 
 from __future__ import annotations
 
-import contextlib
-import itertools
 import math
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from evmarkov.analyses.shared.arguments import as_points
 from evmarkov.analyses.shared.chain import Chain
 from evmarkov.analyses.shared.inputs import model_of
 from evmarkov.analyses.shared.tolerance import Tolerance
 from evmarkov.analyses.simulation.analysis import simulate
-from evmarkov.analyses.sweep.line import SHORTEST, Line
-from evmarkov.analyses.sweep.points import Finished
+from evmarkov.analyses.sweep.grid import Grid, Place
+from evmarkov.analyses.sweep.line import FEWEST_FITTED_POINTS, Line
+from evmarkov.analyses.sweep.points import PointResult, failed_point
 from evmarkov.analyses.sweep.result import Sweep
-from evmarkov.errors import AccuracyError, EvmarkovError, LimitError, UnknownNameError, UsageError, unknown_name
-from evmarkov.language.expressions import is_list, plain_number
-from evmarkov.language.model import Model, build_arguments, can_rebuild, parameter_families, rebuilt
-from evmarkov.language.parsing import MAX_POINTS
+from evmarkov.errors import AccuracyError, EvmarkovError
+from evmarkov.language.model import Model, rebuilt
 from evmarkov.output.estimates import Point, missing
 from evmarkov.runtime.resources import report, resources
 from evmarkov.runtime.stopwatch import Stopwatch
@@ -29,169 +29,11 @@ from evmarkov.runtime.workers import spread, worker_count
 from evmarkov.solvers.problem import Solver
 from evmarkov.solvers.registry import find_solver
 
-Place = tuple[int, ...]
+# Each point may have a note of its own, such as where it was truncated. Many more would bury the numbers.
+_MOST_NOTES = 10
 
-_MOST_NOTES = 10  # each point may have its own, such as where it was truncated
-
-
-class Sweeper:
-    """A sweep under way. `result()` can be taken at any time, also from another thread."""
-
-    def __init__(
-        self, model: Model, over: Mapping[str, Any], solver: str | Solver, tolerance: Tolerance, symmetry: bool
-    ) -> None:
-        self.model, self.solver, self.tolerance = model, find_solver(solver), tolerance
-        self.symmetry = symmetry
-        self.axes = _axes(model, over)
-        self.structural = [name for name in self.axes if name in build_arguments(model)]
-        self._finished: dict[Place, Finished] = {}
-        self._stopwatch = Stopwatch()
-
-    def at(self, place: Place) -> dict[str, Any]:
-        return {name: values[k] for (name, values), k in zip(self.axes.items(), place)}
-
-    def model_at(self, at: Mapping[str, Any]) -> Model:
-        built = rebuilt(self.model, {name: at[name] for name in self.structural})
-        return built.with_parameters(**{name: value for name, value in at.items() if name not in self.structural})
-
-    def run(self, executor: Any = None) -> Sweep:
-        lines = list(self._lines(worker_count(executor)))
-        self._stopwatch.lap("compile")
-        total = math.prod(map(len, self.axes.values()))
-
-        def lost(k: int, error: Exception) -> list[Finished]:
-            failure = AccuracyError(f"Its worker failed: {error!r}")
-            return [lines[k][0].failure(j, failure) for j in range(len(lines[k][1]))]
-
-        stream = spread([line.run for line, _ in lines], executor, lost)
-        while True:
-            report(f"sweeping ({len(self._finished):,} of {total:,} points)", len(self._finished) / total)
-            with resources(progress=lambda *_: None):
-                k, finished = next(stream, (0, None))
-            if finished is None:
-                break
-            self._finished[lines[k][1][finished.index_]] = finished
-        faults = [finished.error for finished in self._finished.values() if finished.error]
-        if len(faults) == total:
-            raise faults[0]
-        return self.result()
-
-    def result(self) -> Sweep:
-        finished = dict(self._finished)
-        unfinished = dict.fromkeys(self.model.measures, missing("failed", "the sweep was interrupted"))
-        sizes = {(found.size, found.lumped_size) for found in finished.values() if found.size}
-        size, lumped_size = sizes.pop() if len(sizes) == 1 else (None, None)
-        methods = [found.method for found in finished.values() if found.method]
-        return Sweep(
-            model=self.model.name,
-            size=size,
-            lumped_size=lumped_size,
-            solver=", ".join(dict.fromkeys(methods)) or self.solver.name,
-            seconds=dict(self._stopwatch.lap("solve")),
-            notes=self._notes(finished),
-            points=tuple(
-                Point(self.at(place), finished[place].measures if place in finished else unfinished)
-                for place in np.ndindex(*map(len, self.axes.values()))
-            ),
-            axes=self.axes,
-            solves=len(methods),
-        )
-
-    def _notes(self, finished: Mapping[Place, Finished]) -> tuple[str, ...]:
-        """Each note once. One that does not hold at every point says where it does."""
-        places: dict[str, list[Place]] = {}
-        for place in sorted(finished):
-            for note in dict.fromkeys(finished[place].notes):
-                places.setdefault(note, []).append(place)
-        notes = []
-        for note, (first, *others) in places.items():
-            if 1 + len(others) == len(finished):
-                notes.append(note)
-                continue
-            where = ", ".join(f"{name}={_shown(value)}" for name, value in self.at(first).items())
-            if others:
-                where += f" and {len(others):,} more of the points"
-            notes.append(f"At {where}: {note}")
-        if len(notes) > _MOST_NOTES:
-            left_out = len(notes) - _MOST_NOTES + 1
-            notes[-left_out:] = [f"{left_out:,} more notes are left out. `solve` gives all those of one point."]
-        return tuple(notes)
-
-    def _lines(self, workers: int) -> Iterator[tuple[Line, list[Place]]]:
-        """The grid as lines along the parameter with the most values, cut up where workers would be idle."""
-        names, shape = list(self.axes), [len(values) for values in self.axes.values()]
-        single = [
-            k
-            for k, name in enumerate(names)
-            if name not in self.structural and name not in parameter_families(self.model)
-        ]
-        along = max(single, key=shape.__getitem__, default=None)
-        along = along if along is not None and shape[along] >= SHORTEST else None
-        starts = list(itertools.product(*(range(1 if k == along else n) for k, n in enumerate(shape))))
-        for start in starts:
-            places = (
-                [start] if along is None else [(*start[:along], k, *start[along + 1 :]) for k in range(shape[along])]
-            )
-            try:
-                model = rebuilt(self.model, {name: self.at(start)[name] for name in self.structural})
-            except EvmarkovError as error:
-                failing = Line(self.model, [], None, self.solver, self.tolerance, self.symmetry)
-                self._finished.update((place, failing.failure(0, error)) for place in places)
-                continue
-            length = max(math.ceil(len(places) / math.ceil(workers / len(starts))), SHORTEST)
-            for piece in (places[k : k + length] for k in range(0, len(places), length)):
-                settings = [{n: v for n, v in self.at(place).items() if n not in self.structural} for place in piece]
-                varied = None if along is None else names[along]
-                yield Line(model, settings, varied, self.solver, self.tolerance, self.symmetry), piece
-
-
-def simulated_points(sweeper: Sweeper, result: Sweep, events: int, executor: Any) -> list[Point]:
-    """Simulations at about ten of the values of the longest axis, to draw beside the curves."""
-    longest = max(result.axes, key=lambda name: len(result.axes[name]))
-    values = result.axes[longest]
-    chosen = [values[k] for k in np.linspace(0, len(values) - 1, 11).round().astype(int)]
-    solved = (
-        p for p in result.points if p.at[longest] in chosen and all(e.status != "failed" for e in p.measures.values())
-    )
-    points = []
-    for k, point in enumerate(solved):
-        with contextlib.suppress(AccuracyError):  # one that does not settle is left out of the picture
-            run = simulate(sweeper.model_at(point.at), events=events, seed=k, executor=executor)
-            points.append(Point(point.at, run.measures))
-    return points
-
-
-def _axes(model: Model, over: Mapping[str, Any]) -> dict[str, list[Any]]:
-    if not isinstance(over, Mapping) or not over:
-        raise UsageError(f'A sweep takes names and their values, as in {{"mu": [0.5, 1, 2]}}, but got {over!r}.')
-    known = [*build_arguments(model), *model.parameter_values, *parameter_families(model)]
-    axes = {}
-    for name, values in over.items():
-        if name not in known:
-            kind = "argument of build or parameter" if build_arguments(model) else "parameter"
-            hint = "" if build_arguments(model) else " To sweep an argument of build, get the model from ev.load."
-            raise UnknownNameError(f"{unknown_name(kind, name, known)}{hint}")
-        single = name not in build_arguments(model) and name not in parameter_families(model)
-        axes[name] = as_points(values, name) if single else _plain(values if is_list(values) else [values])
-        if not axes[name]:
-            raise UsageError(f"{name} is empty. Give at least one value.")
-        if name in build_arguments(model) and not can_rebuild(model):
-            raise UsageError(
-                f"{name} is an argument of build, but this model was extended after loading, and building it again "
-                "would lose that. Put the extension in a model file of its own."
-            )
-    if math.prod(map(len, axes.values())) > MAX_POINTS:
-        raise LimitError(f"The grid has more than {MAX_POINTS:,} points, the limit on points. Ask for fewer.")
-    return axes
-
-
-def _shown(value: Any) -> str:
-    return f"{value:.12g}" if isinstance(value, float) else str(value)
-
-
-def _plain(value: Any) -> Any:
-    number = plain_number(value)
-    return [_plain(entry) for entry in value] if is_list(value) else value if number is None else number
+# Simulations that are drawn beside a curve: at both ends, and at every tenth of the way.
+_SIMULATED_VALUES = 11
 
 
 def sweep(
@@ -205,12 +47,41 @@ def sweep(
     symmetry: bool = True,
     executor: Any = None,
 ) -> Sweep:
-    """The long-run measures at every combination of the values in `over`, such as {"mu": values, "C": [5, 10]}.
+    """The long-run measures at every combination of some values of parameters and arguments of `build`.
 
     Where the rates are affine in a parameter, or in one formula of it, only some points are solved, and the rest are
-    interpolated to the tolerance. A point that fails is NaN, and the others stand. `executor` is a `concurrent.futures`
-    executor or a Dask client. If the sweep is interrupted, the `KeyboardInterrupt` has the finished points as its
-    `result`.
+    interpolated to the tolerance. A point that fails is NaN, and the others stand.
+
+    Args:
+        model: a `Model`, or a `Chain` that was compiled from one.
+        over: the values to try, by name, such as {"mu": [0.5, 1, 2], "C": [5, 10]}. A name is a parameter, a family
+            of parameters, or an argument of the `build` function of a model from `ev.load`.
+        solver: the method for the points that are solved, as for `solve`.
+        rtol: the relative error allowed. Each value must meet `error <= atol + rtol * abs(value)`.
+        atol: the absolute error allowed.
+        symmetry: whether to lump states that differ only in the order of interchangeable variables.
+        executor: a `concurrent.futures` executor or a Dask client, to share the points among its workers.
+
+    Returns:
+        A `Sweep`. `result[name]` is an array with one axis for each entry of `over`, and `result.failed` says whether
+        any point failed.
+
+    Raises:
+        UsageError: if `over` has an unknown name or an empty list, or another argument is invalid.
+        ModelError: if the model is at fault at every point.
+        LimitError: if the grid has more than a million points.
+        KeyboardInterrupt: if the sweep is interrupted. Its `result` is a `Sweep` of the points that were finished.
+
+    A machine that fails at rate 1 and is repaired at rate mu is up for a share mu / (1 + mu) of the time:
+
+    >>> import evmarkov as ev
+    >>> m = ev.Model("machine")
+    >>> up = m.variable("up", 0, 1)
+    >>> _ = m.event("fail", {up: 0}, up == 1, 1)
+    >>> _ = m.event("repair", {up: 1}, up == 0, m.parameter("mu", 1))
+    >>> _ = m.measure("availability", up)
+    >>> ev.sweep(m, {"mu": [1, 3, 9]})["availability"].round(6).tolist()
+    [0.5, 0.75, 0.9]
     """
     if isinstance(model, Chain):
         model.compiled.require_events()
@@ -220,3 +91,178 @@ def sweep(
     except KeyboardInterrupt as interrupt:
         interrupt.result = sweeper.result()  # type: ignore[attr-defined]
         raise
+
+
+class _Task(NamedTuple):
+    """A line for one worker, and where each of its points lies in the grid."""
+
+    line: Line
+    places: list[Place]
+
+
+class Sweeper:
+    """A sweep under way. `result()` can be taken at any time, also from another thread."""
+
+    def __init__(
+        self, model: Model, over: Mapping[str, Any], solver: str | Solver, tolerance: Tolerance, symmetry: bool
+    ) -> None:
+        self.model = model
+        self.solver = find_solver(solver)
+        self.tolerance = tolerance
+        self.symmetry = symmetry
+        self.grid = Grid.checked(model, over)
+        self._finished: dict[Place, PointResult] = {}
+        self._stopwatch = Stopwatch()
+
+    def model_at(self, setting: Mapping[str, Any]) -> Model:
+        """The model at a point, which is given by the value of each axis."""
+        model = rebuilt(self.model, self.grid.arguments(setting))
+        return model.with_parameters(**self.grid.parameters(setting))
+
+    def run(self, executor: Any = None) -> Sweep:
+        """Compute all points. Raises only if the model is at fault at every one."""
+        tasks = self._tasks(worker_count(executor))
+        self._stopwatch.lap("compile")
+        self._run_tasks(tasks, executor)
+        faults = [point.fault for point in self._finished.values() if point.fault is not None]
+        if len(faults) == self.grid.size:
+            raise faults[0]
+        return self.result()
+
+    def result(self) -> Sweep:
+        """The sweep so far. Points that are not finished count as failed."""
+        finished = dict(self._finished)  # a copy, since `run` may be adding to it
+        size, lumped_size = _common_sizes(finished)
+        methods = [point.method for point in finished.values() if point.method]
+        solver = self.solver.name
+        if methods:
+            solver = ", ".join(dict.fromkeys(methods))
+        return Sweep(
+            model=self.model.name,
+            size=size,
+            lumped_size=lumped_size,
+            solver=solver,
+            seconds=dict(self._stopwatch.lap("solve")),
+            notes=_merged_notes(self.grid, finished),
+            points=self._points(finished),
+            axes=self.grid.axes,
+            solves=len(methods),
+        )
+
+    def _tasks(self, workers: int) -> list[_Task]:
+        """The lines of the grid, cut up where workers would be idle. One whose model cannot be built fails here."""
+        grid = self.grid
+        lines = grid.lines()
+        pieces_per_line = math.ceil(workers / len(lines))
+        tasks = []
+        for places in lines:
+            try:
+                model = rebuilt(self.model, grid.arguments(grid.at(places[0])))
+            except EvmarkovError as error:
+                for index, place in enumerate(places):
+                    self._finished[place] = failed_point(index, self.model.measures, error)
+                continue
+            piece_length = max(math.ceil(len(places) / pieces_per_line), FEWEST_FITTED_POINTS)
+            for first in range(0, len(places), piece_length):
+                piece = places[first : first + piece_length]
+                settings = [grid.parameters(grid.at(place)) for place in piece]
+                line = Line(model, settings, grid.line_axis, self.solver, self.tolerance, self.symmetry)
+                tasks.append(_Task(line, piece))
+        return tasks
+
+    def _run_tasks(self, tasks: list[_Task], executor: Any) -> None:
+        """Record each point as soon as it arrives, so that an interrupt loses none."""
+
+        def fail_task(number: int, error: Exception) -> list[PointResult]:
+            task = tasks[number]
+            failure = AccuracyError(f"Its worker failed: {error!r}")
+            return [task.line.failure(index, failure) for index in range(len(task.places))]
+
+        arrivals = spread([task.line.run for task in tasks], executor, fail_task)
+        total = self.grid.size
+        while True:
+            done = len(self._finished)
+            report(f"sweeping ({done:,} of {total:,} points)", done / total)
+            # Without an executor the solves run inside `next`, and their progress would replace that of the sweep.
+            with resources(progress=lambda *_: None):
+                arrival = next(arrivals, None)
+            if arrival is None:
+                return
+            number, point = arrival
+            place = tasks[number].places[point.index_]
+            self._finished[place] = point
+
+    def _points(self, finished: Mapping[Place, PointResult]) -> tuple[Point, ...]:
+        interrupted = dict.fromkeys(self.model.measures, missing("failed", "the sweep was interrupted"))
+        points = []
+        for place in self.grid.places():
+            measures = interrupted
+            if place in finished:
+                measures = finished[place].measures
+            points.append(Point(self.grid.at(place), measures))
+        return tuple(points)
+
+
+def simulated_points(sweeper: Sweeper, result: Sweep, events: int, executor: Any) -> list[Point]:
+    """Simulations at about ten of the values of the longest axis, to draw beside the curves."""
+    longest = max(result.axes, key=lambda name: len(result.axes[name]))
+    values = result.axes[longest]
+    indices = np.linspace(0, len(values) - 1, _SIMULATED_VALUES).round().astype(int)
+    chosen_values = [values[index] for index in indices]
+    chosen_points = [point for point in result.points if point.at[longest] in chosen_values and not _has_failed(point)]
+    simulated = []
+    for seed, point in enumerate(chosen_points):
+        try:
+            run = simulate(sweeper.model_at(point.at), events=events, seed=seed, executor=executor)
+        except AccuracyError:
+            continue  # a run that does not settle is left out of the picture
+        simulated.append(Point(point.at, run.measures))
+    return simulated
+
+
+def _has_failed(point: Point) -> bool:
+    return any(estimate.status == "failed" for estimate in point.measures.values())
+
+
+def _common_sizes(finished: Mapping[Place, PointResult]) -> tuple[int | None, int | None]:
+    """The number of states and of lumped states, if the points that have them all agree."""
+    sizes = {(point.size, point.lumped_size) for point in finished.values() if point.size}
+    if len(sizes) == 1:
+        return sizes.pop()
+    return None, None
+
+
+def _merged_notes(grid: Grid, finished: Mapping[Place, PointResult]) -> tuple[str, ...]:
+    """Each note once. One that does not hold at every point says where it does."""
+    places_by_note: dict[str, list[Place]] = {}
+    for place in sorted(finished):
+        for note in dict.fromkeys(finished[place].notes):
+            places_by_note.setdefault(note, []).append(place)
+
+    notes = []
+    for note, places in places_by_note.items():
+        if len(places) == len(finished):
+            notes.append(note)
+        else:
+            notes.append(f"At {_describe_places(grid, places)}: {note}")
+
+    if len(notes) > _MOST_NOTES:
+        shown = notes[: _MOST_NOTES - 1]
+        left_out = len(notes) - len(shown)
+        notes = [*shown, f"{left_out:,} more notes are left out. `solve` gives all those of one point."]
+    return tuple(notes)
+
+
+def _describe_places(grid: Grid, places: list[Place]) -> str:
+    """The first of these points, and how many others there are."""
+    setting = grid.at(places[0])
+    text = ", ".join(f"{name}={_format_value(value)}" for name, value in setting.items())
+    if len(places) > 1:
+        text += f" and {len(places) - 1:,} more of the points"
+    return text
+
+
+def _format_value(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:.12g}"  # hides the rounding in values such as 0.1 * 3
+    return str(value)

@@ -9,16 +9,18 @@ from collections.abc import Iterator
 
 from threadpoolctl import ThreadpoolController
 
-_changing = threading.Lock()  # the limit is the whole process's, so threads must not restore one another's
+# The limit holds for the whole process. Without the lock, one thread could restore a limit that another had set.
+_limit_lock = threading.Lock()
 
 
 @functools.cache
 def _controller() -> ThreadpoolController:
-    """Finding the libraries takes longer than a product."""
+    """The BLAS libraries in this process. They are looked for once, since that takes longer than a product."""
     return ThreadpoolController()
 
 
 @contextlib.contextmanager
 def one_thread() -> Iterator[None]:
-    with _changing, _controller().limit(limits=1, user_api="blas"):
+    """Limit BLAS to one thread, in a `with` block or as a decorator."""
+    with _limit_lock, _controller().limit(limits=1, user_api="blas"):
         yield

@@ -1,57 +1,103 @@
-"""Prove that a generator is affine in one function of a parameter: Q = Q0 + g(p) Q1."""
+"""Prove that a generator is affine in one function of a parameter: Q = Q0 + g(p) Q1.
+
+The formula g is called the factor. The proof reads the formulas of the rates, and never samples their values, which
+could miss a narrow peak.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from evmarkov.language.expressions import ONE, ZERO, Expression, Parameter, make, walk
+
+Factors = dict[Expression, frozenset[Expression]]
+"""For each node, the formulas that hold the parameter and of which the node is an affine combination.
+
+The set is empty for a node that does not hold the parameter.
+"""
 
 
 def common_factor(rates: Sequence[Expression], parameter: Parameter) -> Expression | None:
     """The formula g, free of the state, in which all rates are affine, or None if their formulas show none.
 
-    It is the parameter itself for plain rates, and its reciprocal for the mean of a clock.
+    It is the parameter itself for plain rates, its reciprocal for the mean of a clock, and 0 if no rate holds it.
     """
-    factors: dict[Expression, frozenset[Expression]] = {}
-    for node in walk(*rates):
-        factors[node] = frozenset({node}) if node is parameter else _factors(node, factors)
-    found = frozenset().union(*(factors[rate] for rate in rates))
-    if len(found) > 1 or any("var" in factor.uses for factor in found):
+    factors: Factors = {}
+    for node in walk(*rates):  # arguments come before the nodes that use them
+        if node is parameter:
+            factors[node] = frozenset({node})
+        else:
+            factors[node] = _factors_of(node, factors)
+
+    candidates = _union(rates, factors)
+    if not candidates:
+        return ZERO
+    if len(candidates) > 1:
         return None
-    return next(iter(found), ZERO)
+    (factor,) = candidates
+    if "var" in factor.uses:
+        return None
+    return factor
 
 
-def _factors(node: Expression, below: dict[Expression, frozenset[Expression]]) -> frozenset[Expression]:
-    """The formulas that hold the parameter, of which this node is an affine combination."""
-    places = [k for k, argument in enumerate(node.args) if below[argument]]
-    if not places:
+def _union(nodes: Iterable[Expression], factors: Factors) -> frozenset[Expression]:
+    return frozenset().union(*(factors[node] for node in nodes))
+
+
+def _factors_of(node: Expression, factors: Factors) -> frozenset[Expression]:
+    """The entry of `factors` for a node, given those of its arguments."""
+    varying = [position for position, argument in enumerate(node.args) if factors[argument]]
+    if not varying:
         return frozenset()
-    affine = (
-        node.op in ("add", "neg")
-        or (node.op == "mul" and len(places) == 1)
-        or (node.op == "div" and places == [0])
-        or (node.op == "where" and (0 not in places or places == [0]))  # a condition counts as 0 or 1
-    )
-    if affine:
-        return frozenset().union(*(below[argument] for argument in node.args))
+    if _is_affine(node.op, varying):
+        return _union(node.args, factors)
     if node.op in ("mul", "div"):
-        return frozenset({_varying_part(node, below)})
+        return frozenset({_varying_part(node, factors)})
     return frozenset({node})
 
 
-def _varying_part(product: Expression, below: dict[Expression, frozenset[Expression]]) -> Expression:
-    """A product or a quotient without its other factors, so that 2 / p and n / (3 p) both give 1 / p."""
-    sides: tuple[list[Expression], list[Expression]] = ([], [])
-    pending = [(product, 0)]
+def _is_affine(op: str, varying: list[int]) -> bool:
+    """Whether an operation is affine in the arguments at these positions, when the others are held fixed."""
+    if op in ("add", "neg"):
+        return True
+    if op == "mul":
+        return len(varying) == 1
+    if op == "div":
+        return varying == [0]
+    if op == "where":
+        # With c as 0 or 1, where(c, a, b) is c a + (1 - c) b: affine in c alone, or in a and b together.
+        return varying == [0] or 0 not in varying
+    return False
+
+
+def _varying_part(product: Expression, factors: Factors) -> Expression:
+    """A product or a quotient without its terms that are free of the parameter: 2 / p and n / (3 p) both give 1 / p."""
+    numerator_terms: list[Expression] = []
+    denominator_terms: list[Expression] = []
+
+    pending = [(product, False)]
     while pending:
-        part, side = pending.pop()
-        if not below.get(part, True):
+        term, inverted = pending.pop()
+        if term is not product and not factors[term]:
             continue
-        if part.op == "mul":
-            pending += [(argument, side) for argument in part.args]
-        elif part.op == "div":
-            pending += [(part.args[0], side), (part.args[1], 1 - side)]
+        if term.op == "mul":
+            pending.extend((argument, inverted) for argument in term.args)
+        elif term.op == "div":
+            dividend, divisor = term.args
+            pending.append((dividend, inverted))
+            pending.append((divisor, not inverted))
+        elif inverted:
+            denominator_terms.append(term)
         else:
-            sides[side].append(part)
-    numerator, denominator = (make("mul", *sorted(side, key=lambda part: part.serial)) for side in sides)
-    return numerator if denominator is ONE else numerator / denominator
+            numerator_terms.append(term)
+
+    numerator = _canonical_product(numerator_terms)
+    denominator = _canonical_product(denominator_terms)
+    if denominator is ONE:
+        return numerator
+    return numerator / denominator
+
+
+def _canonical_product(terms: list[Expression]) -> Expression:
+    """The product in a fixed order, so that the same terms always give the same node."""
+    return make("mul", *sorted(terms, key=lambda term: term.serial))

@@ -1,8 +1,8 @@
-"""Solve the points of a line one by one."""
+"""Solve single points of a line, and record what was found at a point."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from evmarkov.analyses.shared.limiting.distribution import LimitingDistribution, Solved, settled
@@ -16,26 +16,43 @@ from evmarkov.output.estimates import Estimate, missing
 from evmarkov.solvers.problem import Solver
 
 
-class Finished(NamedTuple):
-    """The outcome at point `index` of a line."""
+class PointResult(NamedTuple):
+    """The measures at one point of a line. It holds no vector, so a worker can send it back cheaply."""
 
-    index_: int
+    index_: int  # of the point in its line; `index` is a method of every tuple
     measures: dict[str, Estimate]
     size: int | None = None
     lumped_size: int | None = None
-    method: str | None = None  # None where the point was interpolated
-    error: EvmarkovError | None = None
+    method: str | None = None  # None unless the point was solved
+    fault: ModelError | None = None  # if the model is invalid at this point
     notes: tuple[str, ...] = ()
 
 
-def failure(index: int, measures: Mapping[str, object], error: EvmarkovError) -> Finished:
-    kept = None if isinstance(error, AccuracyError) else ModelError(str(error))
+def failed_point(index: int, measure_names: Iterable[str], error: EvmarkovError) -> PointResult:
+    """A point at which every measure fails, with the error's message on one line as the reason."""
     reason = " ".join(str(error).split())
-    return Finished(index, dict.fromkeys(measures, missing("failed", reason)), error=kept)
+    measures = dict.fromkeys(measure_names, missing("failed", reason))
+    if isinstance(error, AccuracyError):
+        return PointResult(index, measures)
+    return PointResult(index, measures, fault=ModelError(str(error)))
+
+
+class Solution(NamedTuple):
+    """The vectors and operators behind a solved point, from which a fit can learn."""
+
+    limit: LimitingDistribution
+    solved: Solved
+
+
+class Outcome(NamedTuple):
+    """What came of solving a point."""
+
+    point: PointResult
+    solution: Solution | None  # None unless it met the tolerance
 
 
 class PointSolver:
-    """For chains on the states of `first`. Each solve starts from the one before, unless it is given a guess."""
+    """Solves chains that have the states of `first`, and differ from it in the value of `parameter`."""
 
     def __init__(self, first: CompiledChain, parameter: Parameter, solver: Solver, tolerance: Tolerance) -> None:
         self.space = first.space
@@ -45,38 +62,55 @@ class PointSolver:
         self.observables = Observables(first.table, varying=[parameter])
         self._size = first.full_size
         self._lumped_size = first.size if first.table.groups else None
-        self._latest: Guess | None = None
-        noted = [*(tie.condition for tie in first.table.ties), *first.table.measures.values()]
-        self._common_notes = None if parameter in set(parameters_in(*noted)) else first.notes()
+        self._latest_solve: Guess | None = None
+        self._common_notes = _common_notes(first, parameter)
 
-    def finished(
-        self, index: int, chain: CompiledChain, estimates: dict[str, Estimate], notes: tuple[str, ...]
-    ) -> Finished:
-        """`notes` are those of the limit. The chain's own are added."""
-        own = chain.notes() if self._common_notes is None else self._common_notes
-        return Finished(index, estimates, self._size, self._lumped_size, notes=(*notes, *own))
+    def result(
+        self, index: int, chain: CompiledChain, estimates: dict[str, Estimate], limit_notes: tuple[str, ...]
+    ) -> PointResult:
+        """The record of a point, with the chain's notes after those on its limiting distribution."""
+        chain_notes = self._common_notes
+        if chain_notes is None:
+            chain_notes = chain.notes()
+        return PointResult(index, estimates, self._size, self._lumped_size, notes=(*limit_notes, *chain_notes))
 
     def solve(
         self,
         index: int,
         chain: CompiledChain,
+        *,
         margin: float = 1,
         guess: Guess | None = None,
-        *,
         irreducible: bool = False,
-    ) -> tuple[Finished, tuple[LimitingDistribution, Solved] | None]:
-        """The outcome, and the solve if it met the tolerance. It aims `margin` times inside that."""
+    ) -> Outcome:
+        """Solve one point, aiming `margin` times inside the tolerance.
+
+        It starts from `guess`, or else from the latest solve. With `irreducible` the caller has proven that.
+        """
         tolerance = self.tolerance
         aim = Tolerance(tolerance.rtol / margin, tolerance.atol / margin)
-        chain = chain.with_table(chain.table)  # so that the caller's chain does not keep a matrix for each point
+        if guess is None:
+            guess = self._latest_solve
+        # A chain keeps its matrix once that is built, and the caller has a chain for each point. So solve a copy.
+        chain = chain.with_table(chain.table)
         try:
-            guess = guess or self._latest
-            limit = LimitingDistribution(
-                chain, chain.initial_distribution(), self.solver, aim.rtol, guess, irreducible=irreducible
-            )
+            start = chain.initial_distribution()
+            limit = LimitingDistribution(chain, start, self.solver, aim.rtol, guess, irreducible=irreducible)
             solved = settled(limit, self.observables, aim, tolerance)
         except AccuracyError as error:
-            return failure(index, self.observables.measures, error), None
-        self._latest = Guess(solved.found.vector)
-        finished = self.finished(index, chain, tolerance.judged(solved.estimates), limit.notes)
-        return finished._replace(method=limit.method), (limit, solved) if solved.trouble is None else None
+            return Outcome(failed_point(index, self.observables.measures, error), None)
+
+        self._latest_solve = Guess(solved.found.vector)
+        point = self.result(index, chain, tolerance.judged(solved.estimates), limit.notes)
+        point = point._replace(method=limit.method)
+        if solved.trouble is not None:
+            return Outcome(point, None)
+        return Outcome(point, Solution(limit, solved))
+
+
+def _common_notes(chain: CompiledChain, parameter: Parameter) -> tuple[str, ...] | None:
+    """The chain's notes if they are the same at every value of the parameter, and else None."""
+    tie_conditions = [tie.condition for tie in chain.table.ties]
+    if parameter in set(parameters_in(*tie_conditions, *chain.table.measures.values())):
+        return None
+    return chain.notes()

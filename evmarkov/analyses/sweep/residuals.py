@@ -1,155 +1,206 @@
-"""Check a fitted vector at the very point where it is used.
+"""Check a fitted vector x at the very point where it is used, by its residual x Q.
 
-For a vector x that sums to 1, x f - pi f = -(x Q) h, where h solves Poisson's equation for f. From state i to a likely
-state, h changes by at most the range of f times the mean time v[i] to get there (see longrun/proof.py), and by no more
-than about that range times the mixing time. The residual x Q sums to 0, so only half of the latter counts. Weighted by
-the lesser of the two times, the residual bounds the error of every mean, however rare the states that it counts.
-
-The times are those of the solves on either side, and they would be far too short if the chain had a trap between them:
-states that the fit hardly sees, but that the chain does not leave. So in all such states their combination v must still
-have Q v < 0 at the point itself. By Foster's criterion the chain then returns from there within a time of the order v.
+A residual becomes an error when it is weighted by the mean times v to reach a likely state; error_model/sweep.py has
+the formula. The times are those of the support points on either side, and they would be far too short if the chain had
+a trap between the two: states that the fit hardly sees, but that the chain does not leave. So in all such states the
+interpolated times must still have a negative drift Q v at the point itself. By Foster's criterion (1953) the chain then
+returns from there within a time of the order of v.
 """
 
 from __future__ import annotations
 
 import bisect
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from evmarkov.analyses.shared.error_model import sweep as error_model
 from evmarkov.analyses.sweep.blas import one_thread
 from evmarkov.compiler import vectors
 from evmarkov.compiler.operators import Operator, Side
 from evmarkov.language.evaluation import Array
 from evmarkov.runtime.resources import available_memory
 
-# A solve's own times have Q v <= -1/2. Half of that is asked for between solves, so a return takes at most 4 v.
-_LEAST_DRIFT = 0.25
-# A state is seen if its flow is this many times the whole residual. Its balance then holds to three digits.
-_SEEN = 1e3
-_BLOCK = 40  # solves that share an array, so that one matrix product combines them; most lines need no more
-_BLOCK_SHARE = 0.1  # of the free memory, at most, is set aside for solves that may never come
+# Solved vectors are the rows of blocks, so that one matrix product combines many. Most lines need only one block.
+_MOST_BLOCK_ROWS = 40
+# A block sets memory aside for solves that may never come, so it takes at most this share of what is free.
+_BLOCK_MEMORY_SHARE = 0.1
 
 
-class Node(NamedTuple):
-    """A solve, on the states of the closed class."""
+class SupportPoint(NamedTuple):
+    """What the check needs to know of a solved point. States are numbered within the closed class."""
 
     factor: float
-    likely: int
-    times: Array  # to reach that state
+    likely_state: int
+    hitting_times: Array  # from each state to the likely one
     mixing_time: float
 
 
 class _Bracket(NamedTuple):
-    """What the check needs between two neighbouring solves."""
+    """What the check needs anywhere between two neighbouring support points.
 
-    weights: Array  # of the residual in each state
-    states: Array  # in which Q v may fail to be negative
-    drifts: Array  # there, bounds on the three Bernstein coefficients of Q v
-    exit_rates: Array  # there, at the two solves
+    With the weights s and t of the two, both Q and v are affine there. So the drift Q v is the quadratic
+    s^2 drift_below + 2 s t drift_cross + t^2 drift_above. The drifts are upper bounds. They and the exit rates are kept
+    only for the suspects, the states in which the drift may fail to be negative enough.
+    """
+
+    residual_weights: Array
+    suspects: Array
+    drift_below: Array
+    drift_cross: Array
+    drift_above: Array
+    exit_rates_below: Array
+    exit_rates_above: Array
 
 
-class Residuals:
-    """The solves of a line, in the order of their arrival. The first two are its ends, and give their operators."""
+class SolvedVectors:
+    """The stationary vectors at the support points, in the order of their arrival."""
 
     def __init__(self) -> None:
-        self.nodes: list[Node] = []
-        self._ends: list[Operator] = []
         self._blocks: list[Array] = []
-        self._sorted: list[Node] = []
-        self._brackets: dict[tuple[float, float], _Bracket] = {}
+        self._free_rows = 0  # in the last block
 
-    def add(self, node: Node, vector: Array, operator: Operator) -> None:
-        if len(self._ends) < 2:
-            self._ends.append(operator)
-        else:
-            below, above = self._neighbours(node.factor)
-            self._brackets.pop((below.factor, above.factor), None)
-        row = len(self.nodes) - sum(map(len, self._blocks))  # counted from the end of the last block
-        if row == 0:
-            row = -int(np.clip(_BLOCK_SHARE * available_memory()[0] / vector.nbytes, 1, _BLOCK))
-            self._blocks.append(np.empty((-row, len(vector))))
-        self._blocks[-1][row] = vector
-        self.nodes.append(node)
-        bisect.insort(self._sorted, node, key=lambda node: node.factor)
+    def add(self, vector: Array) -> None:
+        if self._free_rows == 0:
+            free_bytes, _ = available_memory()
+            affordable_rows = _BLOCK_MEMORY_SHARE * free_bytes / vector.nbytes
+            self._free_rows = int(np.clip(affordable_rows, 1, _MOST_BLOCK_ROWS))
+            self._blocks.append(np.empty((self._free_rows, len(vector))))
+        self._blocks[-1][-self._free_rows] = vector
+        self._free_rows -= 1
 
     @one_thread()
     def combinations(self, weights: Array) -> Array:
         """The fitted vector for each row of weights."""
-        by_block = np.split(weights, np.cumsum([len(block) for block in self._blocks[:-1]], dtype=int), axis=1)
-        parts = (own @ block[: own.shape[1]] for own, block in zip(by_block, self._blocks))
-        return sum(parts, next(parts))
+        first_block, *other_blocks = self._blocks
+        fitted = _combine(weights, first_block)
+        offset = len(first_block)
+        for block in other_blocks:
+            fitted += _combine(weights[:, offset:], block)
+            offset += len(block)
+        return fitted
 
-    def distances(self, factors: Array, fitted: Array) -> Iterator[float]:
-        """For each fitted vector, a bound on the error of any mean over the range of its function."""
-        for factor, x in zip(factors.tolist(), fitted):
-            if len(x) == 1:  # an absorbing state
-                yield 0.0
-                continue
-            below, above = self._neighbours(factor)
-            residual = self._product(factor, x, "left")
-            np.abs(residual, out=residual)
-            key = below.factor, above.factor
-            if key not in self._brackets:
-                self._brackets[key] = self._bracket(below, above)
-            bracket = self._brackets[key]
-            if _may_trap(bracket, _shares(*key, factor), x, vectors.absolute_sum(residual)):
-                yield math.inf
-            else:
-                yield vectors.dot(residual, bracket.weights)
 
-    def times(self, factor: float) -> Array:
-        """A guess at the times to a likely state: between those on either side, if they lead to the same one."""
+def _combine(weights: Array, block: Array) -> Array:
+    """Combine the rows of a block that are in use, by the first columns of `weights`."""
+    rows = min(weights.shape[1], len(block))
+    return weights[:, :rows] @ block[:rows]
+
+
+class ResidualCheck:
+    """Checks vectors between support points. The first two that are added must be the ends of the line."""
+
+    def __init__(self) -> None:
+        self._support: list[SupportPoint] = []  # by rising factor
+        self._end_factors: list[float] = []
+        self._end_operators: list[Operator] = []
+        self._brackets: dict[tuple[float, float], _Bracket] = {}  # by the factors of their two support points
+
+    @property
+    def support_size(self) -> int:
+        return len(self._support)
+
+    def add(self, point: SupportPoint, operator: Operator) -> None:
+        """Take in a support point. Only the operators of the ends are kept, since they determine Q everywhere."""
+        if len(self._end_operators) < 2:
+            self._end_factors.append(point.factor)
+            self._end_operators.append(operator)
+        else:
+            below, above = self._neighbours(point.factor)
+            self._brackets.pop((below.factor, above.factor), None)
+        bisect.insort(self._support, point, key=lambda other: other.factor)
+
+    def weighted_residual(self, factor: float, vector: Array) -> float:
+        """The error of any mean under a fitted vector, per unit of the function's range. Infinite if it may trap."""
+        if len(vector) == 1:  # an absorbing state
+            return 0.0
         below, above = self._neighbours(factor)
-        s, t = _shares(below.factor, above.factor, factor)
-        if below.likely == above.likely:
-            return s * below.times + t * above.times
-        return below.times if s > t else above.times
+        residual = self._multiply(factor, vector, "left")
+        np.abs(residual, out=residual)
 
-    def _neighbours(self, factor: float) -> list[Node]:
-        place = bisect.bisect(self._sorted, factor, key=lambda node: node.factor)
-        return self._sorted[place - 1 : place + 1]
+        key = (below.factor, above.factor)
+        if key not in self._brackets:
+            self._brackets[key] = self._bracket(below, above)
+        bracket = self._brackets[key]
 
-    def _shares(self, factor: float) -> tuple[float, float]:
-        return _shares(self.nodes[0].factor, self.nodes[1].factor, factor)
+        s, t = _convex_weights(below.factor, above.factor, factor)
+        if _may_trap(bracket, s, t, vector, vectors.absolute_sum(residual)):
+            return math.inf
+        return vectors.dot(residual, bracket.residual_weights)
 
-    def _product(self, factor: float, x: Array, side: Side) -> Array:
-        """Q is a convex combination of its two ends, so nothing cancels in a rate."""
-        first, second = self._shares(factor)
-        product = self._ends[0].multiply(x, side)
-        vectors.update(product, first, second, self._ends[1].multiply(x, side))
+    def guess_hitting_times(self, factor: float) -> Array:
+        """Between the times on either side if they lead to the same state, and else those of the nearer side."""
+        below, above = self._neighbours(factor)
+        s, t = _convex_weights(below.factor, above.factor, factor)
+        if below.likely_state == above.likely_state:
+            return s * below.hitting_times + t * above.hitting_times
+        if s > t:
+            return below.hitting_times
+        return above.hitting_times
+
+    def _neighbours(self, factor: float) -> list[SupportPoint]:
+        """The support points just below and just above a factor."""
+        position = bisect.bisect(self._support, factor, key=lambda point: point.factor)
+        return self._support[position - 1 : position + 1]
+
+    def _end_weights(self, factor: float) -> tuple[float, float]:
+        first, second = self._end_factors
+        return _convex_weights(first, second, factor)
+
+    def _multiply(self, factor: float, vector: Array, side: Side) -> Array:
+        """The product with Q at a factor. Q is a convex combination of its two ends, so nothing cancels in a rate."""
+        first, second = self._end_operators
+        first_weight, second_weight = self._end_weights(factor)
+        product = first.multiply(vector, side)
+        vectors.update(product, first_weight, second_weight, second.multiply(vector, side))
         return product
 
-    def _bracket(self, below: Node, above: Node) -> _Bracket:
-        """Both Q and v are affine between the solves, so Q v is a quadratic, below the largest of its coefficients."""
-        middle = self._product(above.factor, below.times, "right")
-        vectors.update(middle, 0.5, 0.5, self._product(below.factor, above.times, "right"))
-        # At a solve Q v <= -1/2 but in its likely state, so only there and in the middle can it be too large.
-        suspects = ~(middle <= -_LEAST_DRIFT)
-        suspects[[below.likely, above.likely]] = True
-        states = np.flatnonzero(suspects)
-        drifts = np.array([_own_drift(below, states), middle[states], _own_drift(above, states)])
-        shares = np.array([self._shares(below.factor), self._shares(above.factor)])
-        exit_rates = np.einsum("ij,jk->ik", shares, [end.exit_rates()[states] for end in self._ends])
-        weights = np.maximum(*(np.minimum(node.times, node.mixing_time / 2) for node in (below, above)))
-        return _Bracket(weights, states, drifts, exit_rates)
+    def _bracket(self, below: SupportPoint, above: SupportPoint) -> _Bracket:
+        """The drifts are the Bernstein coefficients of Q v, so Q v is nowhere above the largest of the three."""
+        cross = self._multiply(above.factor, below.hitting_times, "right")
+        vectors.update(cross, 0.5, 0.5, self._multiply(below.factor, above.hitting_times, "right"))
+
+        # At a support point the drift is low enough in every state but the likely one. The negation also catches NaN.
+        is_suspect = ~(cross <= error_model.REQUIRED_DRIFT)
+        is_suspect[below.likely_state] = True
+        is_suspect[above.likely_state] = True
+        suspects = np.flatnonzero(is_suspect)
+
+        end_weights = np.array([self._end_weights(below.factor), self._end_weights(above.factor)])
+        end_exit_rates = [operator.exit_rates()[suspects] for operator in self._end_operators]
+        exit_rates_below, exit_rates_above = np.einsum("ij,jk->ik", end_weights, end_exit_rates)
+
+        weights_below = error_model.residual_weights(below.hitting_times, below.mixing_time)
+        weights_above = error_model.residual_weights(above.hitting_times, above.mixing_time)
+        return _Bracket(
+            residual_weights=np.maximum(weights_below, weights_above),
+            suspects=suspects,
+            drift_below=_drift_at_support(below, suspects),
+            drift_cross=cross[suspects],
+            drift_above=_drift_at_support(above, suspects),
+            exit_rates_below=exit_rates_below,
+            exit_rates_above=exit_rates_above,
+        )
 
 
-def _own_drift(node: Node, states: Array) -> Array:
-    """A bound on Q v at the solve itself."""
-    return np.where(states == node.likely, math.inf, -0.5)
+def _drift_at_support(point: SupportPoint, states: Array) -> Array:
+    """A bound on Q v at a support point itself. There is none in the likely state."""
+    return np.where(states == point.likely_state, math.inf, error_model.SOLVED_DRIFT)
 
 
-@np.errstate(invalid="ignore")  # a share that underflows, times no bound, is no bound
-def _may_trap(bracket: _Bracket, shares: tuple[float, float], x: Array, residual: float) -> bool:
-    s, t = shares
-    drift = s * s * bracket.drifts[0] + 2 * s * t * bracket.drifts[1] + t * t * bracket.drifts[2]
-    flow = x[bracket.states] * (s * bracket.exit_rates[0] + t * bracket.exit_rates[1])
-    return not np.all((drift <= -_LEAST_DRIFT) | (flow > _SEEN * residual))
+@np.errstate(invalid="ignore")  # a weight that underflows to 0, times inf, gives NaN, which counts as no bound
+def _may_trap(bracket: _Bracket, s: float, t: float, vector: Array, total_residual: float) -> bool:
+    """Whether some state is neither left quickly enough nor resolved by the fit, at the convex weights s and t."""
+    drift = s * s * bracket.drift_below + 2 * s * t * bracket.drift_cross + t * t * bracket.drift_above
+    exit_rates = s * bracket.exit_rates_below + t * bracket.exit_rates_above
+    outflow = vector[bracket.suspects] * exit_rates
+    is_left_quickly = drift <= error_model.REQUIRED_DRIFT
+    is_resolved = outflow > error_model.RESOLVED_FLOW * total_residual
+    return not np.all(is_left_quickly | is_resolved)
 
 
-def _shares(first: float, second: float, between: float) -> tuple[float, float]:
-    """The weights of two values in one between them."""
-    return (second - between) / (second - first), (between - first) / (second - first)
+def _convex_weights(first: float, second: float, between: float) -> tuple[float, float]:
+    """The s and t with s + t = 1 and s first + t second = between. Taking one as 1 less the other would cancel."""
+    width = second - first
+    return (second - between) / width, (between - first) / width
