@@ -1,4 +1,4 @@
-"""The event loop of a simulation, on a tape. See `tape_kernels` for the layout of the arguments."""
+"""The event loop of a simulation, on a tape. See `tape_kernels` for the layout of the tape."""
 
 from __future__ import annotations
 
@@ -10,65 +10,123 @@ from evmarkov.compiler.kernels.tape_kernels import run, u
 
 
 def walk(
-    code: Any, registers: Any, offsets: Any, updates: Any, tree: Any, stop: int, functions: Any,
-    spans: Any, stale: Any, state: Any, starts: Any, bounds: Any, uniforms: Any, sums: Any, ended: Any,
-) -> tuple[int, int, bool]:  # fmt: skip
-    """As `Stepper`. Register `tree[j]` is the sum of `tree[2 j]` and `tree[2 j + 1]`, and its later half are the rates.
+    code: Any,
+    registers: Any,
+    offsets: Any,
+    updates: Any,
+    tree: Any,
+    stop: int,
+    functions: Any,
+    spans: Any,
+    stale: Any,
+    state: Any,
+    starts: Any,
+    thresholds: Any,
+    uniforms: Any,
+    sums: Any,
+    ended: Any,
+) -> tuple[int, int, bool]:
+    """A `stepping.Stepper`, whose arguments are those from `state` on. A step costs only as much as it changes.
 
-    After move m, the rows `stale[spans[m, 0]:spans[m, 1]]` need computing, and the functions from there up to
-    `spans[m, 2]` may have changed. A function is added to `sums` only when it does, for the time `since` it last did.
-    A short stay would vanish in a late `clock`, so what its additions round away is kept in `lost`.
+    `r` holds the registers, with the variables first. `stop` and `functions` are numbers of registers. `u` makes an
+    index unsigned, which spares numba the check for a negative one. It is one function, since this is the inner loop.
+
+    The rates form a binary tree: register `tree[j]` is the sum of `tree[2 j]` and `tree[2 j + 1]`. So `tree[1]` has the
+    exit rate, and the later half of `tree` has the moves' rates.
+
+    After move m, the rows of `code` in `stale[spans[m, 0]:spans[m, 1]]` need computing again, and the functions in
+    `stale[spans[m, 1]:spans[m, 2]]` may have changed. A function is added to `sums` only when it does change, for the
+    time since it last did. A short holding time would vanish when added to a late time, so what the additions round
+    away is kept as a correction (compensated summation: Neumaier, 1974).
     """
-    r, rows, new = registers.copy(), np.arange(len(code)), np.empty(len(state))
-    held, since = np.zeros(len(functions)), np.zeros(len(functions))
-    clock, steps, fresh = 0.0, len(uniforms), True
-    lost, lost_since = 0.0, np.zeros(len(functions))
-    past, stopped = 0, False
-    for v in range(len(state)):
-        r[v] = state[v]
-    for k in range(len(uniforms)):
-        if fresh:
-            run(code, r, rows, 0, len(code))
+    r = registers.copy()  # threads share the original
+    for variable in range(len(state)):
+        r[variable] = state[variable]
+    all_rows = np.arange(len(code))
+    new_values = np.empty(len(state))
+
+    time = 0.0
+    correction = 0.0
+    # Each function's present value, and the time and its correction when it took that value.
+    held = np.zeros(len(functions))
+    held_since = np.zeros(len(functions))
+    correction_since = np.zeros(len(functions))
+
+    steps = len(uniforms)
+    ended_at = 0
+    stopped = False
+    at_start = True
+    for step in range(len(uniforms)):
+        if at_start:
+            run(code, r, all_rows, 0, len(code))
             for j in range(len(functions)):
-                held[j], since[j], lost_since[j] = r[functions[j]], 0.0, 0.0
-            clock = lost = 0.0
+                held[j] = r[functions[j]]
+                held_since[j] = 0.0
+                correction_since[j] = 0.0
+            time = 0.0
+            correction = 0.0
+            at_start = False
+
         if r[stop] != 0:
-            steps, stopped = k, True
+            steps = step
+            stopped = True
             break
-        fresh = r[tree[1]] == 0
-        if fresh:
+
+        # In an absorbing state, count the path and start the next.
+        exit_rate = r[tree[1]]
+        if exit_rate == 0:
             for j in range(len(functions)):
                 ended[j] += held[j]
-                sums[j], since[j], lost_since[j] = 0.0, clock, lost
-            past = k + 1
+                sums[j] = 0.0
+                held_since[j] = time
+                correction_since[j] = correction
+            ended_at = step + 1
             if len(starts) == 0:
-                steps = past
+                steps = ended_at
                 break
-            first = np.searchsorted(bounds, uniforms[k], side="right")
-            for v in range(len(state)):
-                r[v] = starts[first, v]
+            start = np.searchsorted(thresholds, uniforms[step], side="right")
+            for variable in range(len(state)):
+                r[variable] = starts[start, variable]
+            at_start = True
             continue
-        stay = 1 / r[tree[1]]
-        lost += min(clock, stay) - ((clock + stay) - max(clock, stay))
-        clock += stay
-        level, at = uniforms[k] * r[tree[1]], 1
-        while 2 * at < len(tree):
-            left = r[u(tree[u(2 * at)])]
-            right = level >= left and r[u(tree[u(2 * at + 1)])] > 0  # rounding must not lead to a disabled move
-            level, at = level - left * right, 2 * at + right
-        m = at - len(tree) // 2
-        for j in range(offsets[m], offsets[m + 1]):
-            new[u(j - offsets[m])] = r[u(updates[u(j), 1])]
-        for j in range(offsets[m], offsets[m + 1]):
-            r[u(updates[u(j), 0])] = new[u(j - offsets[m])]
-        run(code, r, stale, spans[m, 0], spans[m, 1])
-        for place in range(spans[m, 1], spans[m, 2]):
-            f = u(stale[u(place)])
-            if r[u(functions[f])] != held[f]:
-                sums[f] += held[f] * ((clock - since[f]) + (lost - lost_since[f]))
-                held[f], since[f], lost_since[f] = r[u(functions[f])], clock, lost
+
+        holding_time = 1 / exit_rate
+        later_time = time + holding_time
+        correction += min(time, holding_time) - (later_time - max(time, holding_time))
+        time = later_time
+
+        # Descend the tree to a move. The turns are random, so they are computed instead of branched on.
+        draw = uniforms[step] * exit_rate
+        node = 1
+        while 2 * node < len(tree):
+            left_rate = r[u(tree[u(2 * node)])]
+            # The second test keeps rounding from leading to a disabled move.
+            right_turn = int(draw >= left_rate and r[u(tree[u(2 * node + 1)])] > 0)
+            draw -= left_rate * right_turn
+            node = 2 * node + right_turn
+        move = node - len(tree) // 2
+
+        # All new values are read before any is written, since one may be the old value of another variable.
+        first_update = offsets[move]
+        for j in range(first_update, offsets[move + 1]):
+            new_values[u(j - first_update)] = r[u(updates[u(j), 1])]
+        for j in range(first_update, offsets[move + 1]):
+            r[u(updates[u(j), 0])] = new_values[u(j - first_update)]
+        run(code, r, stale, spans[move, 0], spans[move, 1])
+
+        for entry in range(spans[move, 1], spans[move, 2]):
+            function = u(stale[u(entry)])
+            value = r[u(functions[function])]
+            if value != held[function]:
+                duration = (time - held_since[function]) + (correction - correction_since[function])
+                sums[function] += held[function] * duration
+                held[function] = value
+                held_since[function] = time
+                correction_since[function] = correction
+
     for j in range(len(functions)):
-        sums[j] += held[j] * ((clock - since[j]) + (lost - lost_since[j]))
-    for v in range(len(state)):
-        state[v] = int(r[v])
-    return steps, past, stopped
+        duration = (time - held_since[j]) + (correction - correction_since[j])
+        sums[j] += held[j] * duration
+    for variable in range(len(state)):
+        state[variable] = int(r[variable])
+    return steps, ended_at, stopped

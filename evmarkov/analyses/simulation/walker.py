@@ -1,108 +1,103 @@
-"""A model's event loop together with its random starts and its faults, and independent runs of it on any workers."""
+"""A model's event loop, together with its random starts and its faults."""
 
 from __future__ import annotations
 
-import concurrent.futures
 import functools
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeVar
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
 
-from evmarkov.analyses.simulation.stepping import Stepper, at_fault, stepper
-from evmarkov.compiler.table import Table
-from evmarkov.errors import AccuracyError, ModelError
+from evmarkov.analyses.simulation.loop_formulas import fault_condition
+from evmarkov.analyses.simulation.stepping import Stepper, stepper
+from evmarkov.compiler.table import State, Table
 from evmarkov.language.evaluation import Array, evaluate
 from evmarkov.language.expressions import Expression, Parameter
-from evmarkov.runtime.resources import report, thread_count
-from evmarkov.runtime.workers import spread
 
-CHUNK = 1 << 16  # steps in one call of the loop: the random numbers stay in the cache, and Ctrl-C is heard
-
-T = TypeVar("T")
+# The most steps in one call of the loop. So few random numbers stay in the cache, and Ctrl-C is heard between calls.
+CHUNK = 2**16
 
 
-def starts_of(table: Table) -> tuple[Array, Array]:
+class StartDistribution(NamedTuple):
     """The states in which a path can start, a row each, and their probabilities."""
-    start = {state: share for state, share in table.start.items() if share > 0}
-    shares = np.array(list(start.values()))
-    return np.array(list(start), np.int64).reshape(len(start), -1), shares / shares.sum()
+
+    states: Array
+    probabilities: Array
+
+
+def start_distribution(table: Table) -> StartDistribution:
+    """The start of a table, without the states of probability 0."""
+    possible = {state: probability for state, probability in table.start.items() if probability > 0}
+    states = np.array(list(possible), np.int64).reshape(len(possible), -1)
+    probabilities = np.array(list(possible.values()))
+    return StartDistribution(states, probabilities / probabilities.sum())
 
 
 @attrs.frozen(eq=False, slots=False)
 class Walker:
-    """Simulates a table and adds up `functions`, after a first function that is 1."""
+    """Simulates a table at some parameter `values`, and integrates `functions` over time.
+
+    Its arrays of sums have a first entry for the function 1, and then one for each of `functions`.
+    """
 
     table: Table
     functions: Sequence[Expression]
     values: dict[Parameter, float]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Walker, (self.table, self.functions, self.values)  # a worker makes its own loop
+        """Pickle without the cached loop. A worker makes its own."""
+        return Walker, (self.table, self.functions, self.values)
 
     @functools.cached_property
     def _loop(self) -> Stepper:
-        return stepper(self.table, self.functions, self.values, at_fault(self.table))
+        return stepper(self.table, self.functions, self.values, fault_condition(self.table))
 
     @functools.cached_property
-    def _starts(self) -> tuple[Array, Array]:
-        states, shares = starts_of(self.table)
-        return states, shares.cumsum()[:-1]
+    def _starts(self) -> StartDistribution:
+        return start_distribution(self.table)
+
+    @functools.cached_property
+    def _thresholds(self) -> Array:
+        """The uniform numbers at which the choice of a start passes from one state to the next."""
+        return self._starts.probabilities.cumsum()[:-1]
 
     def zeros(self) -> Array:
+        """A new array of sums."""
         return np.zeros(len(self.functions) + 1)
 
-    def start(self, random: np.random.Generator) -> Array:
-        states, bounds = self._starts
+    def draw_start(self, random: np.random.Generator) -> Array:
+        """A state to start in. If there is only one, no random number is used."""
+        states = self._starts.states
         if len(states) == 1:
             return states[0].copy()
-        return states[bounds.searchsorted(random.random(), side="right")].copy()
+        row = self._thresholds.searchsorted(random.random(), side="right")
+        return states[row].copy()
 
     def advance(self, state: Array, uniforms: Array, sums: Array, ended: Array, *, restart: bool) -> tuple[int, int]:
-        """As `Stepper`, but a fault raises. Without `restart`, it returns once the path has ended."""
-        states, bounds = self._starts
-        steps, past, faulty = self._loop(state, states if restart else states[:0], bounds, uniforms, sums, ended)
-        if faulty:
-            values = self.table.at(dict(zip(self.table.variables, state.tolist())))
-            fault = next(fault for fault in self.table.faults if evaluate(fault.condition, values))
-            self.table.fail(fault, tuple(state.tolist()))
-        return steps, past
+        """Call the `Stepper` once, and raise if it meets a fault. Without `restart`, it returns when the path ends.
+
+        Returns the number of steps, and the number after which a path last ended, or 0.
+        """
+        starts = self._starts.states
+        if not restart:
+            starts = starts[:0]
+        steps, ended_at, is_at_fault = self._loop(state, starts, self._thresholds, uniforms, sums, ended)
+        if is_at_fault:
+            self._raise_fault(tuple(state.tolist()))
+        return steps, ended_at
 
     def follow(self, state: Array, steps: int, random: np.random.Generator, sums: Array, ended: Array) -> int | None:
-        """Take so many steps along one path. If it ends before, returns how many it took."""
+        """Take so many steps along one path. If it ends on the way, returns how many it took, and else None."""
         for done in range(0, steps, CHUNK):
-            _, past = self.advance(state, random.random(min(CHUNK, steps - done)), sums, ended, restart=False)
-            if past:
-                return done + past
+            uniforms = random.random(min(CHUNK, steps - done))
+            _, ended_at = self.advance(state, uniforms, sums, ended, restart=False)
+            if ended_at:
+                return done + ended_at
         return None
 
-
-def run_all(tasks: Sequence[Callable[[], T]], executor: Any, *, threaded: bool) -> list[T]:
-    """The tasks' results in order. Of several faults the first task's is raised, whichever was met first."""
-
-    def lost(_: int, error: Exception) -> list[Any]:
-        raise AccuracyError(f"A worker failed: {error!r}") from error
-
-    threads = thread_count() if executor is None and threaded else 1
-    pool = concurrent.futures.ThreadPoolExecutor(threads) if threads > 1 else None
-    done: dict[int, Any] = {}
-    try:
-        for k, outcome in spread([functools.partial(_outcome, task) for task in tasks], executor or pool, lost):
-            done[k] = outcome
-            report("simulating", len(done) / len(tasks))
-    finally:
-        if pool is not None:
-            pool.shutdown(wait=False, cancel_futures=True)
-    outcomes = [done[k] for k in sorted(done)]
-    for outcome in outcomes:
-        if isinstance(outcome, ModelError):
-            raise outcome
-    return outcomes
-
-
-def _outcome(task: Callable[[], T]) -> Iterator[T | ModelError]:
-    try:
-        yield task()
-    except ModelError as fault:
-        yield fault
+    def _raise_fault(self, state: State) -> None:
+        """Raise for the first fault that holds in a state. The loop says only that one does."""
+        values = self.table.at(dict(zip(self.table.variables, state)))
+        fault = next(fault for fault in self.table.faults if evaluate(fault.condition, values))
+        self.table.fail(fault, state)

@@ -10,7 +10,7 @@ from helpers import graph, kitting, queue, shipped
 import evmarkov as ev
 from evmarkov.analyses.simulation import analysis as simulation
 from evmarkov.analyses.simulation import stepping
-from evmarkov.analyses.simulation.classes import closed_classes
+from evmarkov.analyses.simulation.classification import closed_classes
 
 pytestmark = pytest.mark.usefixtures("without_solve")
 
