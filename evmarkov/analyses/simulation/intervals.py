@@ -94,10 +94,11 @@ class Measures:
         by_direction = changes.reshape(len(values), 2, len(shifted))
         return by_direction.max(axis=1).sum(axis=1)
 
-    def estimates(self, samples: Array, errors: Array) -> dict[str, Estimate]:
-        """The measures with these errors, or with their rounding errors where those are larger."""
+    def estimates(self, samples: Array, errors: Array, terms: int = 0) -> dict[str, Estimate]:
+        """The measures with these errors, or where it is larger, with the rounding of sums of so many `terms`."""
         means = _pooled_means(samples)
-        rounded = self._observables.estimates(means, error_model.rounding_errors(means), self.values, "confidence")
+        rounding = error_model.rounding_errors(means, terms)
+        rounded = self._observables.estimates(means, rounding, self.values, "confidence")
         return {name: _with_error(estimate, error) for (name, estimate), error in zip(rounded.items(), errors)}
 
 

@@ -129,7 +129,10 @@ def _summarise(tally: Tally, unsettled: float, classes: Classes, measures: Measu
         errors += measures.greatest_changes(samples, unsettled, classes.function_ranges(measures, submodel, states))
 
     notes = [_count_note(tally, length), *_caveats(tally, unsettled, classes, drifting_offsets)]
-    return Round(measures.estimates(samples, errors), notes, events)
+    # Sums run over the paths of a sample, and over the steps of a window. A window has under a third of a path's steps,
+    # but the correction for bias can triple its rounding.
+    terms = int(samples[:, 0].max()) + length
+    return Round(measures.estimates(samples, errors, terms), notes, events)
 
 
 def _unsettled_round(measures: Measures, symptom: str, length: int, events: int) -> Round:

@@ -123,7 +123,9 @@ def _summarise(batches: Array, states: Array, classes: Classes, measures: Measur
     unseen_shares = np.where(steady_functions(samples), error_model.unseen_probability(events), 0.0)
     unseen = measures.greatest_changes(samples, unseen_shares, ranges)
 
-    estimates = measures.estimates(samples, error_model.stream_errors(measures.half_widths(samples), unseen))
+    errors = error_model.stream_errors(measures.half_widths(samples), unseen)
+    batch_length = events // (BATCHES * len(batches))
+    estimates = measures.estimates(samples, errors, terms=batch_length)
     for name, allowance in zip(measures.names, unseen):
         estimate = estimates[name]
         if estimate.status in ("infinite", "undefined") and allowance > 0:
@@ -136,7 +138,7 @@ def _summarise(batches: Array, states: Array, classes: Classes, measures: Measur
 
 
 def _never_varied(samples: Array, unseen: Array, measures: Measures) -> list[str]:
-    """The measures whose allowance for `unseen` behaviour is clearly more than rounding."""
+    """The measures whose allowance for `unseen` behaviour is clearly more than the least rounding."""
     rounded = measures.estimates(samples, np.zeros(len(unseen)))
     names = []
     for name, allowance in zip(measures.names, unseen):

@@ -11,7 +11,8 @@ A run gives independent samples: batches of a few long streams, or groups of man
                 streams, which are not independent, it is an estimate, applied only to functions that never varied.
     unsettled   the same, for the share of paths that are known not to have reached a closed class. An estimate, since
                 that share comes from a sample.
-    rounding    of the sums along a path. An estimate.
+    rounding    of the long sums in a sample. A bound to first order if their terms are of like size, and else an
+                estimate.
 
 Where the chain is small it is also solved, and an interval that plainly misses the solved value is widened.
 
@@ -26,6 +27,7 @@ from __future__ import annotations
 import numpy as np
 
 from evmarkov.language.evaluation import Array
+from evmarkov.runtime.floats import EPSILON
 
 # A two-sided interval of 95 % leaves 2.5 % in each tail.
 UPPER_QUANTILE = 0.975
@@ -34,8 +36,15 @@ UPPER_QUANTILE = 0.975
 # below 5 % once p n > -log(0.05) = 2.996.
 RULE_OF_THREE = 3
 
-# The relative rounding of a time average. It is all the error there is where every batch goes round one cycle.
-ROUNDING = 1e-11
+# The relative rounding of an average, for each term in its sums. It is all the error there is where a function is
+# constant in the long run. Adding the k-th of n like terms rounds by at most k / n times EPSILON / 2 of the whole sum,
+# which comes to n EPSILON / 4 in all, and an average is a ratio of two such sums. The errors do not cancel, since the
+# same terms recur. On constant costs, in runs of 10^7 to 10^8 events, the true error was at most 0.23 of this.
+ROUNDING_PER_TERM = EPSILON / 2
+
+# The least relative rounding that is reported, which is that of 90,000 terms: more than a batch of a default run has.
+# Averages that differ by less count as equal.
+LEAST_ROUNDING = 1e-11
 
 # An interval is widened if it misses the solved value by more than this many half-widths. With the 32 samples of a
 # default run that is 5.1 standard errors, by which a valid interval misses about once in 60,000 runs; with 8 samples,
@@ -84,9 +93,9 @@ def greatest_deviations(means: Array, ranges: Array) -> Array:
     return deviations
 
 
-def rounding_errors(means: Array) -> Array:
-    """The rounding term of some time averages."""
-    return ROUNDING * abs(means)
+def rounding_errors(means: Array, terms: int = 0) -> Array:
+    """The rounding term of averages whose sums have so many terms. Without `terms`, the least that it can be."""
+    return max(LEAST_ROUNDING, ROUNDING_PER_TERM * terms) * abs(means)
 
 
 def stream_errors(jackknife: Array, unseen: Array) -> Array:

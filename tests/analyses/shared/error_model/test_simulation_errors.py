@@ -76,7 +76,10 @@ def worst_rounding_ratio(moves, events):
 
 
 CYCLE = [(0, 2), (2, 3), (3, 2)]
+TWO_ENDINGS = [(0, 2), (0, 3)]
 
 
-def test_the_rounding_term_covers_a_cycle():
-    assert worst_rounding_ratio(CYCLE, 2 * 10**6) <= 1
+@pytest.mark.parametrize("moves", [CYCLE, TWO_ENDINGS])
+def test_the_rounding_term_grows_with_the_run(moves):
+    """At this length the true error is above `LEAST_ROUNDING`, for streams and for paths."""
+    assert worst_rounding_ratio(moves, 4 * 10**7) <= 1
