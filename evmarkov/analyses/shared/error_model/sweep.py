@@ -39,8 +39,8 @@ from evmarkov.runtime.floats import EPSILON
 NEIGHBOURS = 4
 
 # The amplification is sampled only at support points, and can be larger between them.
-# With the residual term left out, the true error at rtol 1e-3 was at most 0.062 of the reported one. So a factor of 1
-# would barely have covered it.
+# With the residual term left out, the true error at rtol 1e-3 was at most 0.062 of the reported one. With a factor of 1
+# that could have been 0.62, which leaves no room for a harder model.
 SAFETY = 10
 
 # The latest support point lies where the fit was worst, and no later solve has confirmed what it gained. So it is
