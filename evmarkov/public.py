@@ -21,14 +21,13 @@ from evmarkov.analyses.sweep.result import Sweep
 from evmarkov.analyses.transient.analysis import transient
 from evmarkov.errors import AccuracyError, EvmarkovError, LimitError, ModelError, UsageError
 from evmarkov.formats.model_files import load
-from evmarkov.language.clocks import (
-    arrivals,
+from evmarkov.language.clocks import arrivals, service
+from evmarkov.language.distributions import (
     erlang,
     hyperexponential,
     markov_arrivals,
     mmpp,
     phase_type,
-    service,
     slots,
     two_moment,
 )

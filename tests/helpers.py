@@ -10,6 +10,7 @@ from fractions import Fraction
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 from naive import Spec
 
 import evmarkov as ev
@@ -131,6 +132,22 @@ def kitting_spec(capacities, lam, mu, parameter="mu"):
     measures = {"mean1": lambda x: x[0], "mean2": lambda x: x[1], "square1": lambda x: x[0] * x[0]}
     events = [*map(arrival, range(len(lam))), assembly]
     return Spec([(0, c, 0) for c in capacities], events, mu if parameter == "mu" else lam[0], measures)
+
+
+def uniform(top=3):
+    """A model in which n is equally likely to be any of 0..top, with n and a spare parameter p = 1."""
+    m = ev.Model("uniform")
+    p = m.parameter("p", 1)
+    n = m.variable("n", 0, top)
+    m.event("up", {n: n + 1}, n < top, 1.0)
+    m.event("down", {n: n - 1}, n > 0, 1.0)
+    return m, n, p
+
+
+def birth_death_mean(ratios):
+    """The mean of a birth-death chain, from the ratio of birth rate to death rate across each step."""
+    weights = np.cumprod([1, *ratios])
+    return weights @ np.arange(len(weights)) / weights.sum()
 
 
 class Ran(NamedTuple):

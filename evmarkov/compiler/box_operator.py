@@ -16,7 +16,8 @@ from evmarkov.compiler.algebra import bind
 from evmarkov.compiler.kernels import box_sources
 from evmarkov.compiler.kernels.cache import Kernel
 from evmarkov.compiler.kernels.parallel import PIPELINE, Span, pipelined, shared, spans
-from evmarkov.compiler.operators import Side, SparseOperator
+from evmarkov.compiler.operators import Side
+from evmarkov.compiler.sparse_operator import SparseOperator
 from evmarkov.compiler.states.spaces import Box
 from evmarkov.language.evaluation import Array
 from evmarkov.language.expressions import ZERO, Expression, Parameter
@@ -89,7 +90,7 @@ class BoxOperator:
         shared(on_slabs, self._box.shape[0], self.size)
 
     def relax(
-        self, x: Array, rhs: Array | None = None, side: Side = "left", omega: float = 1.0, sweeps: int = 1
+        self, x: Array, rhs: Array | None = None, side: Side = "left", omega: float = 1.0, passes: int = 1
     ) -> None:
         box = self._box
         rhs_stride = 1
@@ -108,7 +109,7 @@ class BoxOperator:
         def relax_piece(_pass_number: int, piece: int) -> None:
             kernel(*args, *pieces[piece])
 
-        pipelined(relax_piece, slab_reach(pieces, longest_jump), sweeps)
+        pipelined(relax_piece, slab_reach(pieces, longest_jump), passes)
 
     def rates(self) -> scipy.sparse.csr_array:
         bound_rates = [bind(rate, self._values) for rate in self._kernels.rates]

@@ -10,21 +10,22 @@ import numpy as np
 import scipy.sparse
 
 from evmarkov.compiler import graphs
-from evmarkov.compiler.algebra import bind, simplify
+from evmarkov.compiler.algebra import bind
 from evmarkov.compiler.box_operator import BoxKernels, BoxOperator
 from evmarkov.compiler.kernels.cache import SMALL
 from evmarkov.compiler.matrices import checked_rates, with_diagonal
 from evmarkov.compiler.moments import Moments
-from evmarkov.compiler.operators import Operator, SparseOperator
+from evmarkov.compiler.operators import Operator
+from evmarkov.compiler.sparse_operator import SparseOperator
 from evmarkov.compiler.states import connectivity
-from evmarkov.compiler.states.shifts import Shift
+from evmarkov.compiler.states.shifts import live_shifts
 from evmarkov.compiler.states.spaces import Box, Edges, Listed, Space
 from evmarkov.compiler.states.symmetry import orbit_sizes
 from evmarkov.compiler.table import Table
 from evmarkov.compiler.ties import rounding_notes
 from evmarkov.errors import UsageError
 from evmarkov.language.evaluation import Array
-from evmarkov.language.expressions import FALSE, Expression, Parameter, Variable
+from evmarkov.language.expressions import Expression, Parameter, Variable
 from evmarkov.language.model import Model
 from evmarkov.runtime.resources import count, require_memory
 
@@ -55,7 +56,7 @@ class CompiledChain:
     fixed matrix keeps the model of the chain that it was derived from.
     """
 
-    stored: BoxKernels | SparseOperator | None = None
+    operator_source: BoxKernels | SparseOperator | None = None
     """What `operator` is made from. It is handed on to chains with the same states and moves.
 
     `BoxKernels`: generated loops over the box, which take the parameter values as an argument.
@@ -83,12 +84,12 @@ class CompiledChain:
     @property
     def storage(self) -> str:
         """Either "box", for generated kernels, or "sparse", for a stored matrix."""
-        return "box" if isinstance(self.stored, BoxKernels) else "sparse"
+        return "box" if isinstance(self.operator_source, BoxKernels) else "sparse"
 
     @property
-    def is_matrix(self) -> bool:
+    def is_fixed_matrix(self) -> bool:
         """Whether it is a fixed matrix, without events or parameters."""
-        return isinstance(self.stored, SparseOperator)
+        return isinstance(self.operator_source, SparseOperator)
 
     @property
     def states(self) -> Array:
@@ -105,11 +106,11 @@ class CompiledChain:
     @functools.cached_property
     def operator(self) -> Operator:
         """Q at the table's parameter values."""
-        if self.stored is None:
+        if self.operator_source is None:
             return SparseOperator.of_moves(self.space, self.rates_at({}))
-        if isinstance(self.stored, BoxKernels):
-            return BoxOperator(self.stored, self.table.values)
-        return self.stored
+        if isinstance(self.operator_source, BoxKernels):
+            return BoxOperator(self.operator_source, self.table.values)
+        return self.operator_source
 
     def generator(self) -> scipy.sparse.csr_array:
         """Q as a new sparse matrix, with its diagonal."""
@@ -163,7 +164,7 @@ class CompiledChain:
 
     def require_events(self) -> None:
         """Raise UsageError for a fixed matrix."""
-        if self.is_matrix:
+        if self.is_fixed_matrix:
             raise UsageError("This chain is a fixed matrix, without events or parameters. Start from the model.")
 
     def rates_at(self, changes: Mapping[Parameter, float]) -> list[Expression]:
@@ -173,8 +174,8 @@ class CompiledChain:
 
     def operator_of(self, rates: Sequence[Expression]) -> Operator:
         """An operator on the same states and in the same storage, in which the moves have other rates."""
-        if isinstance(self.stored, BoxKernels):
-            kernels = BoxKernels(self.stored.box, rates, self.stored.parameters)
+        if isinstance(self.operator_source, BoxKernels):
+            kernels = BoxKernels(self.operator_source.box, rates, self.operator_source.parameters)
             return BoxOperator(kernels, self.table.values)
         return self._sparse_operator_of(rates)
 
@@ -192,9 +193,9 @@ class CompiledChain:
 
     def with_table(self, table: Table) -> CompiledChain:
         """The same states and moves, under a table that differs in something else. Nothing computed is carried over."""
-        return CompiledChain(table, self.space, self.model, self.stored)
+        return CompiledChain(table, self.space, self.model, self.operator_source)
 
-    def derived(self, rates: scipy.sparse.csr_array, rows: Array) -> CompiledChain:
+    def with_matrix(self, rates: scipy.sparse.csr_array, rows: Array) -> CompiledChain:
         """A fixed matrix with these rates, whose state k has the variables' values of this chain's state `rows[k]`.
 
         It starts in its state 0. Measures, throughputs among them, remain the functions of the state that they are.
@@ -209,17 +210,6 @@ class CompiledChain:
         )
         columns = self.space.columns(table.variables, rows)
         return _of_matrix(table, columns, self.model, rates)
-
-
-def live_shifts(shifts: Sequence[Shift], rates: Sequence[Expression]) -> list[Shift]:
-    """The shifts, each only where its rate is positive. `rates` has one entry for each move."""
-    live = []
-    for shift in shifts:
-        positive = simplify(rates[shift.move] > 0, shift.region)
-        rest = shift.rest & positive
-        if rest is not FALSE:
-            live.append(attrs.evolve(shift, rest=rest))
-    return live
 
 
 def of_generator(generator: object) -> CompiledChain:
@@ -243,7 +233,7 @@ def jump_chain(chain: CompiledChain) -> CompiledChain:
     """The discrete-time chain of the states that a chain visits: P[i, j] = Q[i, j] / -Q[i, i] for j other than i."""
     rates = chain.operator.rates()
     rates.data /= np.repeat(chain.operator.exit_rates(), np.diff(rates.indptr))
-    jumps = chain.derived(rates, np.arange(chain.size))
+    jumps = chain.with_matrix(rates, np.arange(chain.size))
     table = attrs.evolve(jumps.table, start=chain.table.start, discrete=True)
     return jumps.with_table(table)
 

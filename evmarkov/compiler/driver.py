@@ -94,7 +94,7 @@ def with_parameters(chain: CompiledChain, values: Mapping[str, float]) -> Compil
     elif any(table.witnesses(table.dormant + table.faults, chain.space.find)):
         # A fault need not be one here, since its state may be out of reach at the new thresholds.
         return _compiled_again(chain, model)
-    return CompiledChain(table, chain.space, model, chain.stored)
+    return CompiledChain(table, chain.space, model, chain.operator_source)
 
 
 def _compiled_again(chain: CompiledChain, model: Model) -> CompiledChain:

@@ -72,7 +72,7 @@ def _lower(model: Model, pinned: Mapping[Parameter, float]) -> Table:
         faults=tuple(fault for fault in faults if not isinstance(fault, Dormant | Tie)),
         events=tuple(model.events),
         discrete=discrete,
-        hidden=len(phases),
+        clock_count=len(phases),
         thresholds=frozenset(thresholds),
         dormant=tuple(fault for fault in faults if isinstance(fault, Dormant)),
         ties=tuple(fault for fault in faults if isinstance(fault, Tie)),

@@ -16,7 +16,7 @@ from evmarkov.compiler.algebra import simplify
 from evmarkov.compiler.faults import event_label, no_value, ties
 from evmarkov.compiler.logic import never
 from evmarkov.compiler.table import Fault, Move, Values
-from evmarkov.language.clocks import Clock, Rates, Rule
+from evmarkov.language.clocks import Clock
 from evmarkov.language.evaluation import evaluate
 from evmarkov.language.events import Event, Outcome
 from evmarkov.language.expressions import (
@@ -34,6 +34,7 @@ from evmarkov.language.expressions import (
 )
 from evmarkov.language.functions import select
 from evmarkov.language.model import Model
+from evmarkov.language.processes import Rates, Rule
 
 # With more distinct constant rates than this, a rate is looked up by phase. A choice: a sum of cases grows with their
 # number, but the compiler can read its comparisons as ranges of the phase, and a lookup hides those.
@@ -96,7 +97,7 @@ class ClockedEvent:
         """Plain events that together do what the clock does."""
         process = self.clock.process
         plain_events = []
-        for change in self._phase_changes(process.moves):
+        for change in self._phase_changes(process.phase_changes):
             plain_events.append(self._silent(change, self.running))
         for change in self._phase_changes(process.firings):
             plain_events.append(self._firing(change))
@@ -215,5 +216,5 @@ def _first_phases(clock: Clock) -> dict[int, Expression]:
 def _broken_rule_message(label: str, rule: Rule, values: Values, state: str) -> str:
     value = float(evaluate(rule.value, values))
     if "var" in rule.value.uses:
-        return f"{label} is {value:.12g} in the state {state}, but {rule.demand}."
-    return f"{label} is {value:.12g}, but {rule.demand}."
+        return f"{label} is {value:.12g} in the state {state}, but {rule.requirement}."
+    return f"{label} is {value:.12g}, but {rule.requirement}."

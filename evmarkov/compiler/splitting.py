@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from evmarkov.compiler import graphs
-from evmarkov.compiler.algebra import affine_parts
 from evmarkov.compiler.chain import CompiledChain
+from evmarkov.compiler.separation import affine_parts
 from evmarkov.compiler.states.layout import Layout, along_the_flow, drift
 from evmarkov.errors import ModelError
 from evmarkov.language.evaluation import Array

@@ -8,7 +8,8 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-from evmarkov.compiler.algebra import range_within, separate, simplify
+from evmarkov.compiler.algebra import range_within, simplify
+from evmarkov.compiler.separation import separate
 from evmarkov.language.expressions import (
     TRUE,
     Expression,

@@ -86,7 +86,7 @@ class Table:
     """The names of the model's events."""
     discrete: bool = False
     """Whether rates are probabilities per slot, so that the generator is P - I."""
-    hidden: int = 0
+    clock_count: int = 0
     """How many of the last variables the compiler added, for the phases of clocks."""
     start_formulas: Mapping[State, Expression] = attrs.Factory(dict)
     """`start` as a function of the parameters. If this is empty, `start` holds for all their values."""
@@ -118,7 +118,7 @@ class Table:
     @property
     def visible(self) -> tuple[Variable, ...]:
         """The variables that the user declared."""
-        return self.variables[: len(self.variables) - self.hidden]
+        return self.variables[: len(self.variables) - self.clock_count]
 
     def with_values(self, values: Mapping[Parameter, float]) -> Table:
         """The table with these values for all its parameters, and with the start that follows from them."""

@@ -23,7 +23,7 @@ from evmarkov.language.expressions import (
     all_of,
     any_of,
     as_expression,
-    is_rounded_whole,
+    is_oversized_integer,
     make,
     walk,
 )
@@ -115,13 +115,13 @@ def _is_statistic_of_state(node: Expression) -> bool:
 def _node_undefined(node: Expression, args_undefined: list[Expression]) -> Expression:
     """The condition under which a node has no value, given that condition for each of its arguments."""
     if all(condition is FALSE for condition in args_undefined):
-        return own_fault(node)
+        return operation_fault(node)
     if node.op == "where":
         in_condition, in_then, in_otherwise = args_undefined
         return in_condition | make("where", node.args[0], in_then, in_otherwise)
     if node.op in ("and", "or"):
         return _connective_undefined(node, args_undefined)
-    return any_of([*args_undefined, own_fault(node)])
+    return any_of([*args_undefined, operation_fault(node)])
 
 
 def _connective_undefined(node: Expression, args_undefined: list[Expression]) -> Expression:
@@ -134,7 +134,7 @@ def _connective_undefined(node: Expression, args_undefined: list[Expression]) ->
     return some_undefined & all_of(leaves_open)
 
 
-def own_fault(node: Expression) -> Expression:
+def operation_fault(node: Expression) -> Expression:
     """The condition under which this node's own operation has no value."""
     if node.op not in OPERATIONS:
         return _leaf_fault(node)
@@ -199,9 +199,9 @@ def _is_surely_finite(node: Expression) -> bool:
 
 def _needs_exact_integers(node: Expression) -> Expression:
     """The fault of a % or a comparison that Python would decide on exact whole numbers, where ours are rounded."""
-    if node.op == "mod" and is_rounded_whole(node.args[0]):
+    if node.op == "mod" and is_oversized_integer(node.args[0]):
         return abs(node.args[0]) > _LARGEST_EXACT
-    if node.op not in COMPARISONS or not any(map(is_rounded_whole, node.args)):
+    if node.op not in COMPARISONS or not any(map(is_oversized_integer, node.args)):
         return FALSE
 
     left, right = node.args

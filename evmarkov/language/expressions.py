@@ -313,13 +313,13 @@ def _require_conditions(args: Sequence[Expression]) -> None:
 
 def _require_exact_dividend(dividend: Expression) -> None:
     """An unbounded dividend passes, since it is exact in the states where it is small."""
-    if is_rounded_whole(dividend) and math.isfinite(intervals.magnitude(dividend.bounds)):
+    if is_oversized_integer(dividend) and math.isfinite(intervals.magnitude(dividend.bounds)):
         raise ModelError(
             f"`{dividend}` can exceed 2**62, beyond which // and % are not exact. Reduce its factors first."
         )
 
 
-def is_rounded_whole(e: Expression) -> bool:
+def is_oversized_integer(e: Expression) -> bool:
     """Whether Python would compute a whole number, for which we take a real since it may exceed 2**62."""
     if e.kind != "real" or intervals.magnitude(e.bounds) <= LARGEST_INTEGER:
         return False

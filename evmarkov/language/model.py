@@ -9,7 +9,7 @@ from types import MappingProxyType
 from typing import Any
 
 from evmarkov.errors import EvmarkovError, ModelError, UsageError, unknown_name
-from evmarkov.language.clocks import Clock, Process
+from evmarkov.language.clocks import Clock
 from evmarkov.language.events import Event, check_event
 from evmarkov.language.expressions import (
     Declaration,
@@ -23,6 +23,7 @@ from evmarkov.language.expressions import (
     walk,
 )
 from evmarkov.language.measures import as_measure, mean, std
+from evmarkov.language.processes import Process
 from evmarkov.language.tracing.scope import ARGUMENT_ORDER, Scope
 from evmarkov.output.html import as_html
 from evmarkov.output.records import Definition, EventRow, VariableRow

@@ -9,7 +9,7 @@ import attrs
 from evmarkov.errors import AccuracyError, LimitError
 from evmarkov.language.evaluation import Array
 from evmarkov.solvers.costs import elimination_seconds, iteration_seconds, multilevel_seconds
-from evmarkov.solvers.elimination.gth import DENSE, Gth
+from evmarkov.solvers.elimination.gth import MAX_DENSE_STATES, Gth
 from evmarkov.solvers.iterative.bicgstab import BiCGStab
 from evmarkov.solvers.iterative.gmres import Gmres
 from evmarkov.solvers.iterative.multilevel import Multilevel
@@ -74,7 +74,7 @@ class Auto:
         >>> reason
         'the chain is small, and elimination gets every probability right'
         """
-        if chain.size <= DENSE:
+        if chain.size <= MAX_DENSE_STATES:
             return [Gth()], "the chain is small, and elimination gets every probability right"
 
         methods, reason = _ranked_by_time(chain)
@@ -90,7 +90,7 @@ class Auto:
             try:
                 x = methods[0].solve(problem)
             except AccuracyError as failure:
-                if not move_on(problem, str(failure)):
+                if not drop_present_method(problem, str(failure)):
                     raise
             else:
                 problem.state.method_used = methods[0].name
@@ -153,7 +153,7 @@ def expect_solves(problem: Problem, solves: int) -> None:
         methods.insert(0, Gth(max_seconds=_GRACE_SECONDS + _ELIMINATION_PREFERENCE * iteration_time))
 
 
-def move_on(problem: Problem, reason: str) -> bool:
+def drop_present_method(problem: Problem, reason: str) -> bool:
     """Drop the present method and note the reason. Returns False, and changes nothing, if it is the last."""
     methods = remaining_methods(problem)
     if len(methods) == 1:

@@ -61,7 +61,7 @@ def _load_plug_in(name: str) -> object:
         raise UsageError(f"The solver {name!r} does not load: {error!r}. Mend or remove its package.") from error
 
 
-def require_able(solver: Solver, chain: ChainLike) -> None:
+def require_no_refusal(solver: Solver, chain: ChainLike) -> None:
     """Raise `LimitError` if the solver refuses the chain."""
     reason = solver.refusal(chain)
     if not reason:

@@ -93,7 +93,7 @@ def _box(force):
 
 
 def _sparse(force):
-    for within in ("compiler.operators", "compiler.chain", "compiler.vectors", "solvers"):
+    for within in ("compiler.sparse_operator", "compiler.chain", "compiler.vectors", "solvers"):
         force.set(within, "SMALL", 0)
     force.watch_kernel(lambda kernel: "def spread_marks(" in kernel.source)
 
@@ -103,7 +103,7 @@ def _unlumped(force):
 
 
 def _frontal(force):
-    force.set("solvers.elimination.gth", "DENSE", 0)
+    force.set("solvers.elimination.gth", "MAX_DENSE_STATES", 0)
     force.watch("solvers.elimination.gth", "FrontalFactors")
 
 
@@ -119,7 +119,7 @@ def _without_elimination(force):
 
 def _unchecked(force):
     """A small chain's series is always checked against a solve, and a large box's only if it may have a trap."""
-    force.set("analyses.series", "_CHECKED", 0)
+    force.set("analyses.series", "_ALWAYS_CHECKED_STATES", 0)
     force.taken.append("unchecked")
 
 
@@ -140,8 +140,8 @@ def _loop(force, *, generated):
 
 
 def _interpreted_loop(force):
-    _without_solve(force)
     """The loop that is meant for untraced functions takes the place of the tape."""
+    _without_solve(force)
     (stepping,) = _holders("_interpreted", "analyses.simulation")
     original = stepping.stepper
 

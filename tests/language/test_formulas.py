@@ -6,25 +6,10 @@ import math
 
 import numpy as np
 import pytest
+from helpers import uniform
 from numpy.testing import assert_allclose
 
 import evmarkov as ev
-
-
-def uniform(top=3):
-    """A model in which n is equally likely to be any of 0..top, with n and a spare parameter p = 1."""
-    m = ev.Model("uniform")
-    p = m.parameter("p", 1)
-    n = m.variable("n", 0, top)
-    m.event("up", {n: n + 1}, n < top, 1.0)
-    m.event("down", {n: n - 1}, n > 0, 1.0)
-    return m, n, p
-
-
-def birth_death_mean(ratios):
-    """The mean of a birth-death chain, from the ratio of birth rate to death rate across each step."""
-    weights = np.cumprod([1, *ratios])
-    return weights @ np.arange(len(weights)) / weights.sum()
 
 
 def assert_proven(result, name, right, digits=1e-11):

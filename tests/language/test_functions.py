@@ -16,8 +16,8 @@ import numpy as np
 import pandas
 import pytest
 import scipy.sparse
+from helpers import birth_death_mean, uniform
 from numpy.testing import assert_allclose
-from test_formulas import birth_death_mean, uniform
 
 import evmarkov as ev
 

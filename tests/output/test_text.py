@@ -44,7 +44,7 @@ def test_any_name_stays_plain_text(tmp_path):
     chain = ev.compile(model, storage="box")
     result = ev.solve(chain)
     assert_allclose([result[name] for name in NAMES[:3]], [0.5, 0.5, 0], rtol=1e-14, atol=0)
-    assert not any(name in chain.compiled.stored.get("relax", "left").source for name in NAMES[:-3])
+    assert not any(name in chain.compiled.operator_source.get("relax", "left").source for name in NAMES[:-3])
     assert all(name in repr(result) and name in repr(ev.inspect(model)) for name in NAMES)
     for html in (result._repr_html_(), model._repr_html_()):
         assert set(NAMES) <= {cell.text for cell in ElementTree.fromstring(html.replace("<br>", "")).iter("td")}

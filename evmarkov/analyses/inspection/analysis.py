@@ -93,8 +93,8 @@ def _features(table: Table) -> dict[str, str]:
         findings[f"event {event}"] = f"Evaluated state by state, which is slow, since {reason}."
     if table.discrete:
         findings["time"] = f"Discrete, with {len(table.moves)} combinations of events in a slot."
-    if table.hidden:
-        ranges = [f"{phase.name} in 0..{phase.high}" for phase in table.variables[-table.hidden :]]
+    if table.clock_count:
+        ranges = [f"{phase.name} in 0..{phase.high}" for phase in table.variables[-table.clock_count :]]
         findings["phases"] = f"{', '.join(ranges)}."
     if table.groups:
         groups = [", ".join(variable.name for variable in group) for group in table.groups]
@@ -153,6 +153,6 @@ def _splittings(chain: CompiledChain, asked: str | None) -> dict[str, Splitting]
         parameters = [chain.table.parameter(asked)]
     else:
         parameters = list(chain.table.values)[:_MOST_PARAMETERS]
-    if chain.is_matrix:  # its rates are numbers, in which no parameter is left
+    if chain.is_fixed_matrix:  # its rates are numbers, in which no parameter is left
         return {}
     return {parameter.name: splitting_in(chain, parameter, thorough=bool(asked)) for parameter in parameters}

@@ -6,8 +6,9 @@ import numpy as np
 import scipy.sparse
 
 from evmarkov.compiler import graphs
-from evmarkov.compiler.algebra import affine_parts, bind
+from evmarkov.compiler.algebra import bind
 from evmarkov.compiler.chain import CompiledChain
+from evmarkov.compiler.separation import affine_parts
 from evmarkov.compiler.splitting import triangular_layout
 from evmarkov.compiler.table import State, Table
 from evmarkov.language.evaluation import evaluate_all

@@ -196,7 +196,7 @@ class Absorption:
         rates = with_exits(self._rates_within, *exits)
         # The new states borrow the variables' values of any other.
         lender = self._undecided[-1] if len(self._undecided) else 0
-        return self._chain.derived(rates, np.append(self._undecided, np.full(len(exits), lender)))
+        return self._chain.with_matrix(rates, np.append(self._undecided, np.full(len(exits), lender)))
 
     def _equations_with(self, discount_rate: float) -> AbsorbingEquations:
         """The equations on the undecided states, each of which is also left at the discount rate."""
@@ -255,7 +255,7 @@ class Absorption:
 
     def _transient_points(self, times: Sequence[float], tolerance: Tolerance) -> list[DistributionPoint]:
         def excess_of(time: float, means: Means) -> float:
-            return tolerance.worst(self._as_point(means)._asdict())[0]
+            return tolerance.largest_excess(self._as_point(means)._asdict())
 
         return [self._as_point(means) for means in self._evolution(times, excess_of)]
 

@@ -147,13 +147,13 @@ class _FirstPassage:
         if escaping is not None and escaping.any():
             # The edge is truly hopeless there, and what is uncertain is how its chance would still change.
             measures = absorption.measures()
-            unseen = abs(edge_chance - previous_chance) + absorption.chance_of(edge & ~escaping)
+            lost_probability = abs(edge_chance - previous_chance) + absorption.chance_of(edge & ~escaping)
         else:
             measures = absorption.measures(ignoring=edge)
-            unseen = edge_chance
+            lost_probability = edge_chance
 
         if edge.any():
-            measures[EDGE] = Estimate(unseen, 0)
+            measures[EDGE] = Estimate(lost_probability, 0)
         return Answer(chain, [measures], absorption.method, absorption)
 
     def _absorption_and_edge(self, chain: CompiledChain) -> tuple[Absorption, Array]:

@@ -27,21 +27,21 @@ _TIE = 1e-14
 
 @attrs.frozen(eq=False)
 class TimeDistribution:
-    """An absorption time whose errors include `unseen`, the probability that a truncation may have lost."""
+    """An absorption time whose errors include `lost_probability`, the probability that a truncation may have lost."""
 
     absorption: Absorption
     measures: Mapping[str, Estimate]  # those of `Absorption.measures`
     tolerance: Tolerance
-    unseen: float
+    lost_probability: float
 
     def at(self, times: list[float]) -> list[DistributionPoint]:
         """The cdf and the density at each time."""
         check_times(times, discrete=self.absorption.discrete)
         points = self.absorption.distribution(times, self.tolerance)
-        return [DistributionPoint(*map(self._with_unseen, point)) for point in points]
+        return [DistributionPoint(*map(self._with_loss, point)) for point in points]
 
     def laplace(self, s: float) -> Estimate:
-        return self._with_unseen(self.absorption.laplace(s))
+        return self._with_loss(self.absorption.laplace(s))
 
     def quantile(self, probability: float) -> Estimate:
         """The first time at which the cdf reaches a probability."""
@@ -84,8 +84,8 @@ class TimeDistribution:
             high = 2 * high
         return low, high
 
-    def _with_unseen(self, estimate: Estimate) -> Estimate:
-        return attrs.evolve(estimate, error=estimate.error + self.unseen)
+    def _with_loss(self, estimate: Estimate) -> Estimate:
+        return attrs.evolve(estimate, error=estimate.error + self.lost_probability)
 
 
 def _first_slot(overshoot: Callable[[float], float], low: float, high: float, tie: float) -> float:

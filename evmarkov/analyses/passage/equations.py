@@ -17,7 +17,7 @@ from evmarkov.language.evaluation import Array
 from evmarkov.solvers.auto import Auto
 from evmarkov.solvers.elimination.substitution import Substitution
 from evmarkov.solvers.problem import Problem, Solver
-from evmarkov.solvers.registry import require_able, run_solver
+from evmarkov.solvers.registry import require_no_refusal, run_solver
 
 # What the first solve reduces its residual by, and what each further one does, which starts from the last solution.
 # Together they reach the rounding of the residual, which a solver that is asked for it at once may stall short of.
@@ -76,7 +76,7 @@ class AbsorbingEquations:
         """Solve, and solve again from the solution while its residual is more than rounding."""
         problem = attrs.evolve(self._problem, rhs=rhs)
         exit_rates = self._chain.operator.exit_rates()
-        require_able(self._solver, problem.chain)
+        require_no_refusal(self._solver, problem.chain)
         for _ in range(_MAX_SOLVES):
             x, _ = run_solver(self._solver, problem)
             method = problem.state.method_used or self._solver.name

@@ -38,7 +38,7 @@ class Passage(Curve):
 
     _absorption: Absorption
     _tolerance: Tolerance
-    _unseen: float  # the probability that a truncation may have lost
+    _lost_probability: float  # the probability that a truncation may have lost
 
     @property
     def probability(self) -> float:
@@ -169,7 +169,7 @@ class Passage(Curve):
 
     @property
     def _distribution(self) -> TimeDistribution:
-        return TimeDistribution(self._absorption, self.measures, self._tolerance, self._unseen)
+        return TimeDistribution(self._absorption, self.measures, self._tolerance, self._lost_probability)
 
     def _checked_values(self, estimates: list[Estimate], name: str, arguments: list[float], *, as_array: bool) -> Any:
         """The values of the estimates, if all meet the tolerance. `name` is what a message calls their arguments."""
@@ -180,7 +180,7 @@ class Passage(Curve):
         return estimates[0].value
 
     def _require_tolerance(self, estimates: Mapping[str, Estimate]) -> None:
-        if self._tolerance.worst(estimates)[0] > 1:
+        if self._tolerance.largest_excess(estimates) > 1:
             shortfall = self._tolerance.shortfall(estimates)
             raise AccuracyError(f"In this passage time, {shortfall}. Loosen rtol and atol.", self)
 
@@ -215,7 +215,7 @@ def passage_result(
         axes={},
         absorption=answer.solution,
         tolerance=tolerance,
-        unseen=answer.unseen,
+        lost_probability=answer.edge_probability,
     )
     time_points = []
     axes = {}

@@ -19,7 +19,7 @@ import scipy.sparse
 from evmarkov.analyses.response.queues import Queue
 from evmarkov.compiler.chain import CompiledChain
 from evmarkov.compiler.graphs import on_cycles, reachable
-from evmarkov.compiler.operators import SparseOperator
+from evmarkov.compiler.sparse_operator import SparseOperator
 from evmarkov.compiler.table import State, Table
 from evmarkov.language.evaluation import Array
 from evmarkov.language.expressions import Variable, variables_in

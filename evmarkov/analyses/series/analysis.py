@@ -15,8 +15,8 @@ from evmarkov.analyses.shared.inputs import Inputs, inputs_at
 from evmarkov.analyses.shared.observables import Observables
 from evmarkov.analyses.shared.taylor import jets
 from evmarkov.analyses.shared.taylor.arithmetic import NoSeries
+from evmarkov.analyses.shared.taylor.centre import Centre
 from evmarkov.analyses.shared.taylor.coefficients import Coefficients, measure_series
-from evmarkov.analyses.shared.taylor.perturbation import Centre
 from evmarkov.analyses.shared.taylor.recursion import taylor
 from evmarkov.analyses.shared.taylor.terms import MAX_ORDER, Terms, estimated_radius
 from evmarkov.compiler.chain import CompiledChain

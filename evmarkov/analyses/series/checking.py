@@ -20,7 +20,7 @@ from evmarkov.output.estimates import Estimate, Point, missing
 from evmarkov.solvers.auto import Auto
 
 # In a chain of up to this many states, a solve costs too little not to check each value by one.
-_CHECKED = SMALL
+_ALWAYS_CHECKED_STATES = SMALL
 
 # The solve's error is added to the value's, so the solve must be this many times more accurate than the tolerance.
 # That leaves nine tenths of the tolerance to the series, for one more digit in the solve.
@@ -42,7 +42,7 @@ def checked_by_solves(expansion: Expansion, points: Sequence[Point], tolerance: 
 
     checked = list(points)
     for solved in solves.run():
-        index = to_check[solved.index_]
+        index = to_check[solved.position]
         measures = _checked_measures(points[index].measures, solved.measures, tolerance)
         checked[index] = Point(points[index].at, measures)
     return checked
@@ -53,7 +53,7 @@ def _needs_solve(expansion: Expansion, value: float) -> bool:
     if value == expansion.center:
         return False
     chain = expansion.chain
-    if chain.size <= _CHECKED or not expansion.terms.windowed:
+    if chain.size <= _ALWAYS_CHECKED_STATES or not expansion.terms.windowed:
         return True
     return not drifts_to_corner(chain, {**chain.table.values, expansion.parameter: value})
 

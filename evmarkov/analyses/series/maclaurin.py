@@ -18,15 +18,17 @@ from evmarkov.analyses.series.window import Window
 from evmarkov.analyses.shared.error_model import series as error_model
 from evmarkov.analyses.shared.observables import Observables
 from evmarkov.analyses.shared.taylor.terms import Spread, Terms, estimated_radius, require_finite, support_settled
-from evmarkov.compiler.algebra import affine_parts, bind, range_within
+from evmarkov.compiler.algebra import bind, range_within
 from evmarkov.compiler.box_operator import slab_reach
-from evmarkov.compiler.chain import CompiledChain, live_shifts
+from evmarkov.compiler.chain import CompiledChain
 from evmarkov.compiler.kernels.box_sources import Rated, needs_exact, series_source
 from evmarkov.compiler.kernels.cache import Kernel
 from evmarkov.compiler.kernels.emitter import compiles_quickly
 from evmarkov.compiler.kernels.parallel import PIPELINE, pipelined, spans
+from evmarkov.compiler.separation import affine_parts
 from evmarkov.compiler.splitting import triangular_layout
 from evmarkov.compiler.states import connectivity
+from evmarkov.compiler.states.shifts import live_shifts
 from evmarkov.compiler.states.spaces import Box
 from evmarkov.language.evaluation import Array, evaluate_all
 from evmarkov.language.expressions import ONE, ZERO, Expression, Parameter, parameters_in

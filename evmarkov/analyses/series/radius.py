@@ -13,7 +13,7 @@ from collections.abc import Callable
 import attrs
 import numpy as np
 
-from evmarkov.analyses.shared.taylor.perturbation import Centre
+from evmarkov.analyses.shared.taylor.centre import Centre
 from evmarkov.compiler.splitting import affine_rates
 from evmarkov.errors import AccuracyError
 from evmarkov.language.evaluation import Array

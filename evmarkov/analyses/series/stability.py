@@ -10,11 +10,11 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 
 from evmarkov.compiler.algebra import bind, range_within, simplify
-from evmarkov.compiler.chain import CompiledChain, live_shifts
+from evmarkov.compiler.chain import CompiledChain
 from evmarkov.compiler.logic import never
 from evmarkov.compiler.splitting import triangular_layout
 from evmarkov.compiler.states.layout import Axis, Layout
-from evmarkov.compiler.states.shifts import Shift
+from evmarkov.compiler.states.shifts import Shift, live_shifts
 from evmarkov.compiler.states.spaces import Box
 from evmarkov.language.expressions import ZERO, Expression, Parameter, any_of, make, total
 

@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 
 from evmarkov.analyses.series.result import Series, expansion_of
-from evmarkov.analyses.shared.taylor.perturbation import Centre
+from evmarkov.analyses.shared.taylor.centre import Centre
 from evmarkov.analyses.shared.taylor.recursion import taylor
 from evmarkov.compiler import vectors
 from evmarkov.compiler.chain import CompiledChain

@@ -38,7 +38,7 @@ class Answer(Generic[Solution]):
     """The stationary distribution, if the analysis has one."""
     judged: int | None = None
     """How many of the groups must meet the tolerance, if not all."""
-    unseen: float = 0.0
+    edge_probability: float = 0.0
     """The probability of the edge of a truncation."""
 
     def heading(self) -> Heading:

@@ -24,7 +24,7 @@ from evmarkov.language.expressions import TRUE, Expression
 from evmarkov.runtime.resources import count, report, require_memory
 from evmarkov.solvers.elimination.gth import Gth
 from evmarkov.solvers.problem import Problem
-from evmarkov.solvers.registry import require_able
+from evmarkov.solvers.registry import require_no_refusal
 
 _BYTES_PER_DETOUR = 40  # five words: the dense entry, and its row, column and value on the way to a sparse one
 
@@ -58,7 +58,7 @@ def embed(chain: CompiledChain, condition: Any) -> CompiledChain:
     detours = _detours(chain, rates[dropped], sources[:, dropped], kept, dropped)
     reduced = scipy.sparse.csr_array(sources[:, kept] + detours)
 
-    embedded = chain.derived(without_loops(reduced[: len(kept)]), kept)
+    embedded = chain.with_matrix(without_loops(reduced[: len(kept)]), kept)
     start_row = reduced[[len(kept)]].tocoo()
     start_states = [embedded.space.state(column) for column in start_row.col]
     start = dict(zip(start_states, start_row.data.tolist()))
@@ -90,9 +90,9 @@ def _detours(
 
     # The dropped states, and one absorbing state that stands for all the kept ones.
     rates = with_exits(from_dropped[:, dropped], back.sum(axis=1))
-    outside = chain.derived(rates, np.append(dropped, kept[0]))
+    outside = chain.with_matrix(rates, np.append(dropped, kept[0]))
     problem = Problem(chain=outside, side="right", absorbing=len(dropped))
-    require_able(Gth(), outside)
+    require_no_refusal(Gth(), outside)
 
     detours = np.empty((len(exits), len(entries)))
     for column, entry in enumerate(entries):  # all share one factorisation

@@ -14,12 +14,13 @@ import numpy as np
 
 from evmarkov.analyses.shared.error_model import measures as error_model
 from evmarkov.analyses.shared.error_model.measures import Enclosures
-from evmarkov.compiler.algebra import bind, separate, simplify
+from evmarkov.compiler.algebra import bind, simplify
+from evmarkov.compiler.separation import separate
 from evmarkov.compiler.states.spaces import Space
 from evmarkov.compiler.states.symmetry import orbit, symmetrised
 from evmarkov.compiler.table import State, Table
 from evmarkov.language import intervals
-from evmarkov.language.evaluation import Array, evaluate, evaluate_all, explain_undefined, own_fault, undefined
+from evmarkov.language.evaluation import Array, evaluate, evaluate_all, explain_undefined, operation_fault, undefined
 from evmarkov.language.expressions import (
     FALSE,
     ONE,
@@ -266,7 +267,7 @@ class Observables:
                 formulas.append(self.statistics[part])
 
         for part in _outer_parts(*formulas):
-            if _is_statistic(part) or not _certainly_holds(own_fault(part), enclosures):
+            if _is_statistic(part) or not _certainly_holds(operation_fault(part), enclosures):
                 continue
             cause = _cause_of_fault(part)
             if math.isinf(value) and math.isinf(evaluate(part, numbers)):

@@ -34,7 +34,7 @@ def vector_start(chain: CompiledChain, initial: Any) -> Mapping[State, float]:
             f"initial has {vector.size:,} entries, but the chain has {chain.size:,} states. "
             'Give a probability for each, or name a state, as in {"x": 3}.'
         )
-        if chain.table.hidden:
+        if chain.table.clock_count:
             message += " They include the phases of clocks, which solve(..., phases=True) lists."
         raise UsageError(message)
     _require_distribution(vector)

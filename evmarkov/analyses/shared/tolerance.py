@@ -34,14 +34,13 @@ class Tolerance:
             return math.inf
         return estimate.error / allowed
 
-    def worst(self, estimates: Mapping[str, Estimate]) -> tuple[float, str]:
-        """The largest excess, and the name of the measure that has it."""
-        excesses = [(self.excess(estimate), name) for name, estimate in estimates.items()]
-        return max(excesses, default=(0.0, ""))
+    def largest_excess(self, estimates: Mapping[str, Estimate]) -> float:
+        """At most 1 if they all meet the tolerance."""
+        return max(map(self.excess, estimates.values()), default=0.0)
 
     def shortfall(self, estimates: Mapping[str, Estimate]) -> str:
         """A clause for a message, on the measure that misses by most."""
-        _, name = self.worst(estimates)
+        _, name = max((self.excess(estimate), name) for name, estimate in estimates.items())
         return f"{name} misses the tolerance: {self._why_missed(estimates[name])}"
 
     def judged(self, estimates: Mapping[str, Estimate], advice: str = "") -> dict[str, Estimate]:

@@ -153,7 +153,7 @@ class _StoppingRule:
             return False
         if self.tolerance is None:
             return True
-        excess, _ = self.tolerance.worst(latest.measures)
+        excess = self.tolerance.largest_excess(latest.measures)
         return excess <= 1 and not latest.correlated
 
     def refusal(self, latest: Round) -> str | None:
@@ -170,7 +170,7 @@ class _StoppingRule:
             return None
 
         assert self.tolerance is not None
-        excess, _ = self.tolerance.worst(latest.measures)
+        excess = self.tolerance.largest_excess(latest.measures)
         if is_last and excess <= 1:
             return (
                 f"After {spent:,} events the batches are still correlated, so the intervals may be too narrow to meet "

@@ -19,7 +19,7 @@ from evmarkov.language.evaluation import Array
 from evmarkov.language.model import Model
 from evmarkov.output.estimates import Estimate, missing
 from evmarkov.solvers.auto import Auto
-from evmarkov.solvers.elimination.gth import DENSE
+from evmarkov.solvers.elimination.gth import MAX_DENSE_STATES
 
 # The check must cost little beside the run. So many states are solved in about the time that a long run takes to start.
 _MOST_STATES = 20_000
@@ -29,7 +29,7 @@ _LONG_RUN = 10**6
 
 def solved_values(classes: Classes, measures: Measures, model: Model, events: int) -> Array | None:
     """The value of each measure, if the submodel that they depend on is small enough to solve."""
-    most_states = _MOST_STATES if events >= _LONG_RUN else DENSE
+    most_states = _MOST_STATES if events >= _LONG_RUN else MAX_DENSE_STATES
     if classes.submodel.unbounded or classes.size > most_states:
         return None
     # A fault counts only if a path meets it, so the solve must not raise for one.

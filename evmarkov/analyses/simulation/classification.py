@@ -22,9 +22,8 @@ from evmarkov.analyses.simulation.steering import Steering
 from evmarkov.analyses.simulation.traps import Region, TrapFinder, overlap
 from evmarkov.analyses.simulation.walker import start_distribution
 from evmarkov.compiler.algebra import bind
-from evmarkov.compiler.chain import live_shifts
 from evmarkov.compiler.states.connectivity import is_irreducible
-from evmarkov.compiler.states.shifts import as_shifts
+from evmarkov.compiler.states.shifts import as_shifts, live_shifts
 from evmarkov.compiler.table import Table
 from evmarkov.language.evaluation import Array
 from evmarkov.language.expressions import Expression

@@ -31,7 +31,7 @@ def submodel_for(table: Table, functions: Sequence[Expression]) -> Table:
     return attrs.evolve(
         table,
         variables=tuple(table.variables[position] for position in positions),
-        hidden=len(hidden_positions),
+        clock_count=len(hidden_positions),
         start=_marginal_start(table, positions),
         start_formulas={},
         moves=_restricted_moves(table, kept),

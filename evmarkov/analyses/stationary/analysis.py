@@ -11,7 +11,8 @@ import attrs
 from evmarkov.analyses.shared.answers import Answer, Heading
 from evmarkov.analyses.shared.chain import Chain
 from evmarkov.analyses.shared.inputs import Inputs
-from evmarkov.analyses.shared.limiting.distribution import LimitingDistribution, Solved, settled
+from evmarkov.analyses.shared.limiting.distribution import LimitingDistribution
+from evmarkov.analyses.shared.limiting.measuring import Solved, solve_to_tolerance
 from evmarkov.analyses.shared.observables import Observables
 from evmarkov.analyses.shared.tolerance import Tolerance
 from evmarkov.analyses.shared.unbounded.levels import Drifts, Levels
@@ -161,7 +162,7 @@ def _with_phase_measures(table: Table) -> Table:
 
 
 def _require_tolerance(result: Stationary, options: _Options, trouble: str | None) -> None:
-    excess, _ = options.tolerance.worst(result.measures)
+    excess = options.tolerance.largest_excess(result.measures)
     if excess > 1:
         cure = "Loosen rtol and atol, or try the solver auto."
         if isinstance(options.solver, Auto | Qbd):
@@ -241,8 +242,8 @@ def _by_vector(inputs: Inputs, options: _Options, stopwatch: Stopwatch) -> _Long
         stopwatch.lap("compile")
         limit = LimitingDistribution(chain, inputs.start(chain), options.solver, tolerance.rtol)
         observables = Observables(chain.table)
-        solved = settled(limit, observables, aim)
-        vector = solved.found.vector
+        solved = solve_to_tolerance(limit, observables, aim)
+        vector = solved.approximation.vector
         # The first group is the measures, which must meet the tolerance. Each further one is a measure's derivatives.
         groups = [solved.estimates]
         if options.sensitivity and solved.trouble is None:
@@ -259,7 +260,7 @@ def _by_vector(inputs: Inputs, options: _Options, stopwatch: Stopwatch) -> _Long
     return _LongRun(
         answer.heading(),
         measures,
-        FiniteLaw(inputs.table, answer.chain, solved.found),
+        FiniteLaw(inputs.table, answer.chain, solved.approximation),
         sensitivities=dict(zip(inputs.table.measures, derivatives)),
         trouble=solved.trouble,
         proof=functools.partial(proven_estimates, limit, observables, solved),

@@ -250,7 +250,7 @@ def _censored_limit(levels: Levels, rows: Array, return_phases: Array) -> Limiti
     no_excursions = scipy.sparse.csr_array((boundary_size, boundary_size))
     excursions = scipy.sparse.block_diag([no_excursions, levels.up @ return_phases])
     rates = without_loops(chain.operator.rates()[rows][:, rows] + excursions)
-    censored = chain.derived(rates, rows)
+    censored = chain.with_matrix(rates, rows)
 
     renumbered = {row: place for place, row in enumerate(rows.tolist())}
     start = {renumbered[row]: probability for row, probability in chain.initial_distribution().items()}

@@ -12,8 +12,8 @@ from typing import NamedTuple, Protocol
 import attrs
 import numpy as np
 
-from evmarkov.analyses.shared.limiting.distribution import measure
 from evmarkov.analyses.shared.limiting.equilibrium import Approximation
+from evmarkov.analyses.shared.limiting.measuring import measures_under
 from evmarkov.analyses.shared.observables import Observables
 from evmarkov.compiler.algebra import bind
 from evmarkov.compiler.chain import CompiledChain
@@ -69,7 +69,7 @@ class FiniteLaw:
         chain_table = self.chain.table
         measures = {name: chain_table.adopt(formula) for name, formula in measures.items()}
         attrs.evolve(chain_table, faults=faults_of(measures)).check(self.chain.space.find)
-        return measure(self.chain, Observables(chain_table, measures), self.approximation).estimates
+        return measures_under(self.chain, Observables(chain_table, measures), self.approximation).estimates
 
     def marginal(self, variable: Variable, weight: Expression) -> Array:
         """For each value of the variable, the sum of the weight times the probability."""

@@ -8,12 +8,14 @@ from __future__ import annotations
 import numpy as np
 
 from evmarkov.analyses.shared.error_model import proof as error_model
-from evmarkov.analyses.shared.limiting.distribution import LimitingDistribution, Solved
+from evmarkov.analyses.shared.limiting.distribution import LimitingDistribution
 from evmarkov.analyses.shared.limiting.equilibrium import Equilibrium
+from evmarkov.analyses.shared.limiting.measuring import Solved
 from evmarkov.analyses.shared.limiting.restart import class_entries
 from evmarkov.analyses.shared.observables import Observables
 from evmarkov.compiler import vectors
 from evmarkov.compiler.chain import CompiledChain
+from evmarkov.compiler.states.shifts import MAX_SHIFTS_PER_MOVE
 from evmarkov.compiler.table import Values
 from evmarkov.errors import AccuracyError
 from evmarkov.language.evaluation import Array, evaluate_all
@@ -29,7 +31,7 @@ _EXACT_OPERATIONS = ("const", "param", "where", "lookup", "call")
 def proven_estimates(limit: LimitingDistribution, observables: Observables, solved: Solved) -> dict[str, Estimate]:
     """The measures with proven errors. Raises `AccuracyError`, with the reason as a clause, if there is no proof."""
     chain = limit.chain
-    x = solved.found.vector
+    x = solved.approximation.vector
     summation = error_model.summation_error(chain.size)
     distance = _distance(limit, x, summation)
     if not distance < 1:
@@ -97,7 +99,7 @@ def _most_terms(chain: CompiledChain) -> int:
     """How many terms a row or a column of Q has at most, before any were added up."""
     moves = len(chain.table.moves)
     if chain.storage == "box":
-        return moves * error_model.MOST_SHIFTS_PER_MOVE
+        return moves * MAX_SHIFTS_PER_MOVE
     edges = chain.space.edges
     longest_row = np.diff(edges.starts).max()
     longest_column = np.bincount(edges.targets).max()

@@ -214,7 +214,7 @@ class Stationary(Result):
         return shares / shares.sum()
 
     def _misses_tolerance(self, estimates: Mapping[str, Estimate]) -> bool:
-        excess, _ = self._tolerance.worst(estimates)
+        excess = self._tolerance.largest_excess(estimates)
         return excess > 1
 
     def _estimates(self, measures: Mapping[str, Expression]) -> Mapping[str, Estimate]:

@@ -7,8 +7,8 @@ import numpy as np
 from evmarkov.analyses.shared.observables import Observables
 from evmarkov.analyses.shared.taylor import jets
 from evmarkov.analyses.shared.taylor.arithmetic import NoSeries
+from evmarkov.analyses.shared.taylor.centre import Centre
 from evmarkov.analyses.shared.taylor.coefficients import Coefficients, measure_series
-from evmarkov.analyses.shared.taylor.perturbation import Centre
 from evmarkov.analyses.shared.taylor.recursion import taylor
 from evmarkov.compiler.chain import CompiledChain
 from evmarkov.errors import ModelError
@@ -62,7 +62,7 @@ def _require_same_moves(chain: CompiledChain, parameter: Parameter) -> None:
     table = chain.table
     if parameter not in table.pinned:
         return
-    parameter_jet = {parameter: jets.variable_jet(table.values[parameter], _ORDER)}
+    parameter_jet = {parameter: jets.parameter_jet(table.values[parameter], _ORDER)}
     for fault in table.dormant:
         condition = table.adopt(fault.condition)
         for columns in chain.space.covering(variables_in(condition)):

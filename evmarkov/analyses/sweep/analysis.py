@@ -189,7 +189,7 @@ class Sweeper:
             if arrival is None:
                 return
             number, point = arrival
-            place = tasks[number].places[point.index_]
+            place = tasks[number].places[point.position]
             self._finished[place] = point
 
     def _points(self, finished: Mapping[Place, PointResult]) -> tuple[Point, ...]:

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from evmarkov.analyses.shared.error_model import sweep as error_model
-from evmarkov.analyses.shared.limiting.distribution import measure
 from evmarkov.analyses.shared.limiting.equilibrium import Guess
+from evmarkov.analyses.shared.limiting.measuring import measures_under
 from evmarkov.analyses.sweep.interpolation import Interpolant, Prediction
 from evmarkov.analyses.sweep.points import PointResult, PointSolver, Solution
 from evmarkov.analyses.sweep.residuals import ResidualCheck, SolvedVectors, SupportPoint
@@ -38,7 +38,7 @@ _TINY = 1e-300
 class _Rejection(NamedTuple):
     """A point whose fitted vector failed its check."""
 
-    index_: int
+    position: int
     vector: Array
     excess: float  # its worst error, in units of the tolerance
 
@@ -97,7 +97,7 @@ class Fit:
         while self._pending and self._has_room():
             rejection = yield from self._accept_points()
             if rejection is not None:
-                yield from self._solve(rejection.index_, self._guess(rejection))
+                yield from self._solve(rejection.position, self._guess(rejection))
         yield from self._fit_halves()
 
     def _interior_chain(self) -> CompiledChain:
@@ -158,17 +158,17 @@ class Fit:
         """The result at a point with the same generator as a solved one. Its start and its measures may differ."""
         limit, solved = solution
         chain = self._chains[index]
-        estimates = measure(chain, self._observables, solved.found).estimates
+        estimates = measures_under(chain, self._observables, solved.approximation).estimates
         if chain.table.start == limit.chain.table.start and self._excess(estimates) <= 1:
             return self._solver.result(index, chain, estimates, limit.notes)
-        return self._solver.solve(index, chain, guess=Guess(solved.found.vector)).point
+        return self._solver.solve(index, chain, guess=Guess(solved.approximation.vector)).point
 
     def _add_support_point(self, factor: float, solution: Solution) -> None:
         """Take a solve into the fit, unless it has other closed classes or its mixing time cannot be had."""
         limit, solved = solution
         if not _same_classes(limit.labels, self._class_labels):
             return
-        vector = solved.found.vector[self._recurrent_states]
+        vector = solved.approximation.vector[self._recurrent_states]
         if len(vector) == 1:  # an absorbing state
             point = SupportPoint(factor, likely_state=0, hitting_times=np.zeros(1), mixing_time=0.0)
             operator = limit.chain.operator
@@ -176,7 +176,7 @@ class Fit:
             _, equilibrium = limit.parts[0]
             try:
                 likely_state, hitting_times = equilibrium.hitting_times()
-                mixing_time = equilibrium.certified_mixing_time()
+                mixing_time = equilibrium.estimated_mixing_time()
             except AccuracyError:
                 return
             point = SupportPoint(factor, likely_state, hitting_times, mixing_time)
@@ -189,7 +189,7 @@ class Fit:
             self._centres = {centre: solved.values[centre] for centre in self._observables.centres}
             self._ranges = np.ptp(self._observables.ranges(solved.values, self._solver.space), axis=0)
             self._notes = tuple(limit.structure)
-        means, errors = self._observables.recentred(*solved.sums, solved.values, self._centres)
+        means, errors = self._observables.recentred(*solved.means, solved.values, self._centres)
         # These are summed over the fitted vector instead, in `_estimates`.
         means[self._varying_functions] = 0
         errors[self._varying_functions] = 0
@@ -262,14 +262,14 @@ class Fit:
 
     def _excess(self, estimates: Mapping[str, Estimate]) -> float:
         """The worst error, in units of the tolerance."""
-        excess, _ = self._solver.tolerance.worst(estimates)
+        excess = self._solver.tolerance.largest_excess(estimates)
         return excess
 
     def _guess(self, rejection: _Rejection) -> Guess | None:
         """A start for the solve at a rejected point. Only the solve of an irreducible chain takes one."""
         if self._class_labels is not None or not np.isfinite(rejection.vector.sum()):
             return None
-        hitting_times = self._check.guess_hitting_times(self._factors[rejection.index_])
+        hitting_times = self._check.guess_hitting_times(self._factors[rejection.position])
         return Guess(rejection.vector, hitting_times)
 
     def _on_all_states(self, vector: Array) -> Array:

@@ -30,7 +30,7 @@ FEWEST_FITTED_POINTS = 8
 
 
 class _CompiledPoint(NamedTuple):
-    index_: int
+    position: int
     chain: CompiledChain
 
 

@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from evmarkov.analyses.shared.limiting.distribution import LimitingDistribution, Solved, settled
+from evmarkov.analyses.shared.limiting.distribution import LimitingDistribution
 from evmarkov.analyses.shared.limiting.equilibrium import Guess
+from evmarkov.analyses.shared.limiting.measuring import Solved, solve_to_tolerance
 from evmarkov.analyses.shared.observables import Observables
 from evmarkov.analyses.shared.tolerance import Tolerance
 from evmarkov.compiler.chain import CompiledChain
@@ -19,7 +20,7 @@ from evmarkov.solvers.problem import Solver
 class PointResult(NamedTuple):
     """The measures at one point of a line. It holds no vector, so a worker can send it back cheaply."""
 
-    index_: int  # of the point in its line; `index` is a method of every tuple
+    position: int  # of the point in its line
     measures: dict[str, Estimate]
     size: int | None = None
     lumped_size: int | None = None
@@ -96,11 +97,11 @@ class PointSolver:
         try:
             start = chain.initial_distribution()
             limit = LimitingDistribution(chain, start, self.solver, aim.rtol, guess, irreducible=irreducible)
-            solved = settled(limit, self.observables, aim, tolerance)
+            solved = solve_to_tolerance(limit, self.observables, aim, tolerance)
         except AccuracyError as error:
             return Outcome(failed_point(index, self.observables.measures, error), None)
 
-        self._latest_solve = Guess(solved.found.vector)
+        self._latest_solve = Guess(solved.approximation.vector)
         point = self.result(index, chain, tolerance.judged(solved.estimates), limit.notes)
         point = point._replace(method=limit.method)
         if solved.trouble is not None:

@@ -104,7 +104,7 @@ def transient(
     axes = {"time": time_points} if is_list(times) else {}
     curve = Curve(**answer.heading(), seconds=stopwatch.seconds, points=tuple(points), axes=axes)
     for time, measures in zip(time_points, answer.groups):
-        if tolerance.worst(measures)[0] > 1:
+        if tolerance.largest_excess(measures) > 1:
             raise AccuracyError(f"At the time {time:g}, {tolerance.shortfall(measures)}. Loosen rtol and atol.", curve)
     return curve
 
@@ -169,13 +169,13 @@ def _run_about(
         return measures
 
     def excess_of(time: float, means: Means) -> float:
-        return tolerance.worst(measures_of(time, means))[0]
+        return tolerance.largest_excess(measures_of(time, means))
 
     estimates = {}
     missed = {}
     for time, means in zip(times, evolution(times, excess_of)):
         estimates[time] = measures_of(time, means)
-        if tolerance.worst(estimates[time])[0] > 1:
+        if tolerance.largest_excess(estimates[time]) > 1:
             missed[time] = means.likely_state
     return _Run(estimates, missed, evolution.methods_used)
 

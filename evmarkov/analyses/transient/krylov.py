@@ -67,7 +67,7 @@ class _Resolvent:
         rates = with_exits(chain.operator.rates(), np.full(chain.size, shift))
         rows = np.append(np.arange(chain.size), 0)  # the new state borrows the variables' values of the first
         self.shift = shift
-        self._system = Problem(chain=chain.derived(rates, rows), absorbing=chain.size, reduction=_SOLVE_REDUCTION)
+        self._system = Problem(chain=chain.with_matrix(rates, rows), absorbing=chain.size, reduction=_SOLVE_REDUCTION)
         self._memory = 1 / shift  # for how long the chain remembers the residual of a solve
         self._limit: Array | None = None
         with contextlib.suppress(AccuracyError):  # the solves are right without any of this, only slower

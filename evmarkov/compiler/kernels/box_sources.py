@@ -1,4 +1,4 @@
-"""The text of the kernels that are generated for a box: products, sweeps, sums of measures and series terms."""
+"""The text of the kernels that are generated for a box: products, Gauss-Seidel, measures and series terms."""
 
 from __future__ import annotations
 
@@ -52,7 +52,7 @@ def exits_source(layout: Layout, shifts: Rated, parameters: Sequence[Expression]
 
 
 def relax_source(layout: Layout, shifts: Rated, parameters: Sequence[Expression], side: str) -> str:
-    """A sweep: forwards on the left side, backwards on the right. With `loaded` 0, `b` is one row of zeros."""
+    """Gauss-Seidel: forwards on the left side, backwards on the right. With `loaded` 0, `b` is one row of zeros."""
     nest = Nest(layout, parameters, exact=needs_exact(shifts))
     into, out_of = _terms(nest, shifts)
     terms, step = (into, 1) if side == "left" else (out_of, -1)

@@ -1,6 +1,6 @@
 """A linear recurrence along a row, several states at a time. This text becomes part of the kernels that use it.
 
-The compiler cannot vectorise a sweep by itself, since each state waits for the one before. This relies on numba's
+The compiler cannot vectorise a pass by itself, since each state waits for the one before. This relies on numba's
 internals. Where it fails to compile, `cache.py` puts the text of `plain_lanes.py` in its place.
 """
 

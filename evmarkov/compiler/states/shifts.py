@@ -10,11 +10,13 @@ import attrs
 import numpy as np
 
 from evmarkov.compiler.algebra import conjuncts, simplify, tighten
+
+#  Shift
 from evmarkov.compiler.table import Move, Table
 from evmarkov.language.evaluation import evaluate, evaluate_all
 from evmarkov.language.expressions import FALSE, Expression, Variable, all_of, substitute, variables_in
 
-_MOST_CASES = 16  # shifts for one move; a reset of a long variable has one for each value, and no kernel repays that
+MAX_SHIFTS_PER_MOVE = 16  # a reset of a long variable has one for each value, and no kernel repays that
 _LARGEST_GRID = 1 << 20  # combinations of values on which a formula is tried: a few milliseconds and megabytes
 _PLAIN_DEPTH = 2  # a formula as shallow as `x < 5` is a range already
 
@@ -107,7 +109,7 @@ def _cases(move: Move) -> list[_Case] | None:
     changes = {variable: simplify(value - variable, bounds) for variable, value in move.update.items()}
     varying = {variable: change for variable, change in changes.items() if change.op != "const"}
     combinations = _combinations(list(varying.values()), bounds)
-    if combinations is None or len(combinations) > _MOST_CASES:
+    if combinations is None or len(combinations) > MAX_SHIFTS_PER_MOVE:
         return None
 
     cases = []
@@ -164,3 +166,14 @@ def _as_range(part: Expression) -> Expression:
     if has_gaps:
         return part
     return within(variable, int(holding[0]), int(holding[-1]))
+
+
+def live_shifts(shifts: Sequence[Shift], rates: Sequence[Expression]) -> list[Shift]:
+    """The shifts, each only where its rate is positive. `rates` has one entry for each move."""
+    live = []
+    for shift in shifts:
+        positive = simplify(rates[shift.move] > 0, shift.region)
+        rest = shift.rest & positive
+        if rest is not FALSE:
+            live.append(attrs.evolve(shift, rest=rest))
+    return live

@@ -16,14 +16,14 @@ import numpy as np
 
 from evmarkov.errors import ModelError
 from evmarkov.language.arithmetic import Arithmetic
-from evmarkov.language.evaluation import own_fault, undefined
+from evmarkov.language.evaluation import operation_fault, undefined
 from evmarkov.language.expressions import (
     FALSE,
     LARGEST_INTEGER,
     Expression,
     apply,
     as_expression,
-    is_rounded_whole,
+    is_oversized_integer,
     plain_number,
 )
 from evmarkov.language.operations import BY_UFUNC, COMPARISONS
@@ -85,9 +85,9 @@ class Path:
     def symbol(self, result: Expression, *, is_numpy: bool = False) -> Symbol:
         """The symbol for the result of an operation."""
         self.require_running()
-        if own_fault(result) is not FALSE:
+        if operation_fault(result) is not FALSE:
             self.observations.may_raise = True
-        if is_rounded_whole(result):
+        if is_oversized_integer(result):
             self.observations.exact_arithmetic = True
         return Symbol(result, self, is_numpy=is_numpy)
 
@@ -156,7 +156,7 @@ class Symbol(Arithmetic):
                 return self._bitwise(op, operands, args)
         elif is_numpy and on_truth_values and op not in COMPARISONS and not _is_in_numpy_reduction():
             self._refuse("does arithmetic on NumPy's truth value")
-        if op in ("mod", "floordiv") and is_rounded_whole(args[0]):
+        if op in ("mod", "floordiv") and is_oversized_integer(args[0]):
             self._refuse("divides a whole number beyond 64 bits, in")
         return self.path.symbol(apply(op, *args), is_numpy=is_numpy)
 

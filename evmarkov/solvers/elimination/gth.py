@@ -19,7 +19,7 @@ from evmarkov.solvers.problem import ChainLike, Factors, Problem, state_to_pin
 
 # Up to this many states, the matrix is dense and NumPy does the work, so that small models wait for no compiler.
 # That is a matrix of 18 MB, and about 2e9 operations.
-DENSE = 1500
+MAX_DENSE_STATES = 1500
 
 # Rounding in a right-hand side is multiplied by the time to reach the root, which is long for a rare one. A root with
 # less than this share of the highest probability is replaced. A higher share would factor more chains twice.
@@ -104,7 +104,7 @@ class Gth:
         )
 
     def _eliminate(self, chain: ChainLike, rates: scipy.sparse.csr_array, root: int) -> Factors:
-        if chain.size <= DENSE:
+        if chain.size <= MAX_DENSE_STATES:
             return DenseFactors(rates, root)
         plan = dissection.plan_elimination(chain.compiled, rates, root)
         seconds = plan.flops.sum() / FLOPS_PER_SECOND

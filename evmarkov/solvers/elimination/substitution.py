@@ -8,7 +8,8 @@ import scipy.sparse
 from evmarkov.compiler.chain import CompiledChain
 from evmarkov.compiler.kernels.cache import SMALL
 from evmarkov.compiler.matrices import permuted
-from evmarkov.compiler.operators import Side, SparseOperator
+from evmarkov.compiler.operators import Side
+from evmarkov.compiler.sparse_operator import SparseOperator
 from evmarkov.language.evaluation import Array
 
 

@@ -77,7 +77,7 @@ class _Grid:
             return Gth().solve(attrs.evolve(self.template, rhs=rhs, side="left", guess=x))
 
         operator = self.template.chain.compiled.operator
-        operator.relax(x, rhs, omega=OMEGA, sweeps=_BUILD_PASSES)
+        operator.relax(x, rhs, omega=OMEGA, passes=_BUILD_PASSES)
         x = np.maximum(x, _LEAST_MASS * x.max())
 
         if self.grouping is None:
@@ -92,7 +92,7 @@ class _Grid:
         self.coarser = coarser
 
         x = self.shares * coarser.build(masses)[groups]
-        operator.relax(x, rhs, omega=OMEGA, sweeps=_BUILD_PASSES)
+        operator.relax(x, rhs, omega=OMEGA, passes=_BUILD_PASSES)
         return x
 
     def _aggregated(self, grouping: Grouping, shares: Array) -> _Grid:
@@ -111,7 +111,7 @@ class _Grid:
         representatives = np.empty(rates.shape[0], np.int64)
         representatives[groups] = np.arange(size)
         template = Problem(
-            chain=self.template.chain.compiled.derived(rates, representatives),
+            chain=self.template.chain.compiled.with_matrix(rates, representatives),
             absorbing=_group_of(self.template.absorbing, groups),
             likely=_group_of(self.template.likely, groups),
         )

@@ -32,7 +32,7 @@ class Preconditioned:
     def by_gauss_seidel(cls, problem: Problem, passes: int, omega: float = OMEGA) -> Preconditioned:
         """The system whose smoother is so many passes of Gauss-Seidel, with the relaxation factor `omega`."""
         operator = problem.chain.compiled.operator
-        smooth = functools.partial(operator.relax, side=problem.side, omega=omega, sweeps=passes)
+        smooth = functools.partial(operator.relax, side=problem.side, omega=omega, passes=passes)
         return cls(problem, smooth, passes)
 
     def start(self) -> Array:

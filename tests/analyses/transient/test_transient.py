@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import evmarkov as ev
 from evmarkov.analyses.transient import planning
 from evmarkov.analyses.transient.poisson import poisson
-from evmarkov.compiler.operators import SparseOperator
+from evmarkov.compiler.sparse_operator import SparseOperator
 
 
 @pytest.mark.parametrize("symmetry", [True, False])

@@ -123,7 +123,7 @@ from evmarkov.compiler.states import successors
 from evmarkov.solvers.elimination import dissection, gth
 from helpers import kitting, shipped
 
-gth.DENSE = 0
+gth.MAX_DENSE_STATES = 0
 dissection._NARROW = 0
 model = kitting(K=2, C=5, lam=[1, 1.3], mu=2.5).with_measures(["mean1"])
 found = {}

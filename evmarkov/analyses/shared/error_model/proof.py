@@ -25,9 +25,6 @@ import numpy as np
 from evmarkov.language.evaluation import Array
 from evmarkov.runtime.floats import EPSILON
 
-MOST_SHIFTS_PER_MOVE = 16
-"""The most terms that one move adds to a row or a column of a box. `compiler.states.shifts` allows no more cases."""
-
 # A product that underflows is off by less than 2.3e-308, even if it is flushed to 0. This covers 1e17 of them.
 _UNDERFLOW = 1e-290
 

@@ -11,14 +11,10 @@ import numpy as np
 from evmarkov.analyses.shared.error_model import stationary as error_model
 from evmarkov.analyses.shared.limiting.equilibrium import Approximation, Equilibrium, Guess
 from evmarkov.analyses.shared.limiting.restart import class_entries, restarting_chain
-from evmarkov.analyses.shared.observables import Means, Observables
-from evmarkov.analyses.shared.tolerance import Tolerance
 from evmarkov.compiler.chain import CompiledChain
 from evmarkov.compiler.graphs import reachable
 from evmarkov.errors import AccuracyError
 from evmarkov.language.evaluation import Array
-from evmarkov.language.expressions import Parameter
-from evmarkov.output.estimates import Estimate
 from evmarkov.runtime.resources import count, require_memory
 from evmarkov.solvers.auto import Auto
 from evmarkov.solvers.elimination.gth import Gth
@@ -97,7 +93,7 @@ class LimitingDistribution:
 
         for rows in self.reached_classes:
             if len(rows) > 1:
-                class_chain = chain.derived(rates[rows][:, rows], rows)
+                class_chain = chain.with_matrix(rates[rows][:, rows], rows)
                 self.parts.append(ClassEquilibrium(rows, Equilibrium(class_chain, self.solver, reduction)))
         if len(self.reached_classes) > 1:
             transient = np.flatnonzero(reached & (labels < 0))
@@ -251,65 +247,3 @@ def _describe_class(chain: CompiledChain, rows: Array) -> str:
     if len(rows) == 1:
         return f"the absorbing state {state}"
     return f"{len(rows):,} states that include {state}"
-
-
-class Solved(NamedTuple):
-    """An approximation of the limit, with the measures under it."""
-
-    found: Approximation
-    values: Mapping[Parameter, float]
-    """The parameters, and the centres of the variances."""
-    sums: Means
-    """The means of the observables' functions, and their errors."""
-    estimates: dict[str, Estimate]
-    trouble: str | None = None
-    """As in `Settlement`."""
-
-
-def measure(chain: CompiledChain, observables: Observables, found: Approximation) -> Solved:
-    """The measures under an approximation, with their errors."""
-    likeliest_state = chain.space.state(int(found.vector.argmax()))
-    values = observables.values(likeliest_state, chain.table)
-    sums = _means_and_errors(chain, observables, found, values)
-    estimates = observables.estimates(sums.means, sums.errors, values)
-    return Solved(found, values, sums, estimates)
-
-
-def _means_and_errors(
-    chain: CompiledChain, observables: Observables, approximation: Approximation, values: Mapping[Parameter, float]
-) -> Means:
-    functions, absolute_places = observables.with_magnitudes()
-    function_count = len(observables.functions)
-    moments = chain.moments(functions, values)
-    sums = moments(approximation.vector)
-    magnitudes = sums[absolute_places]
-    errors = error_model.rounding_term(approximation.rounding, magnitudes)
-
-    if approximation.correction is not None:
-        spreads = moments(np.abs(approximation.correction))[absolute_places]
-        shifts = moments(approximation.correction)[:function_count]
-        errors += error_model.correction_term(shifts, spreads, iterated=approximation.misplaced != 0)
-        low, high = observables.ranges(values, chain.space)
-        errors += error_model.misplaced_term(approximation.misplaced, high - low, magnitudes, spreads)
-    return Means(sums[:function_count], errors)
-
-
-def settled(
-    limit: LimitingDistribution, observables: Observables, aim: Tolerance, required: Tolerance | None = None
-) -> Solved:
-    """The limit, improved until its measures meet `aim`.
-
-    `required` is a looser tolerance. It will do from the second round on, and at once where only rounding is left.
-    """
-    rounds: dict[Approximation, Solved] = {}
-
-    def excess(approximation: Approximation) -> float:
-        solved = measure(limit.chain, observables, approximation)
-        rounds[approximation] = solved
-        has_tried_enough = len(rounds) > 1 or approximation.correction is None
-        if required is not None and has_tried_enough and required.worst(solved.estimates)[0] <= 1:
-            return 0.0
-        return aim.worst(solved.estimates)[0]
-
-    best, trouble = limit.settle(excess)
-    return rounds[best]._replace(trouble=trouble)

@@ -21,10 +21,10 @@ from evmarkov.compiler.chain import CompiledChain
 from evmarkov.errors import AccuracyError
 from evmarkov.language.evaluation import Array
 from evmarkov.runtime.floats import EPSILON
-from evmarkov.solvers.auto import Auto, move_on, remaining_methods
+from evmarkov.solvers.auto import Auto, drop_present_method, remaining_methods
 from evmarkov.solvers.elimination.gth import Gth
 from evmarkov.solvers.problem import Problem, Solver
-from evmarkov.solvers.registry import require_able, run_solver
+from evmarkov.solvers.registry import require_no_refusal, run_solver
 
 # By what factor a solver is asked to reduce its residual. These steer the work only, since every answer is checked.
 # Asking for too little costs a further round with its check, and asking for too much costs iterations.
@@ -108,7 +108,7 @@ class Equilibrium:
         problem = Problem(chain=facade_of(chain), reduction=reduction)
         if chain.size > 1:
             _plan_methods(solver, problem)
-            problem = shortened(problem, guess)
+            problem = with_guess(problem, guess)
         self._iterate = problem.guess
         # The problems for corrections and hitting times are made from this one, and must not inherit its guess.
         self.problem = attrs.evolve(problem, guess=None)
@@ -141,7 +141,7 @@ class Equilibrium:
             self._hitting_times = HittingTimes(likely, times)
         return self._hitting_times
 
-    def certified_mixing_time(self) -> float:
+    def estimated_mixing_time(self) -> float:
         """How much longer it takes to reach a likely state from the worst start than from equilibrium, and one jump.
 
         This estimates how long the chain remembers its start. It is no bound, and can overlook a slow mode.
@@ -184,7 +184,7 @@ class Equilibrium:
         """Turn to the next method of `auto`. Returns whether there is one that could help."""
         if self.problem.state.exact_distribution is not None:
             return False
-        if not move_on(self.problem, reason):
+        if not drop_present_method(self.problem, reason):
             return False
         self._solver_has_run = False
         self._hitting_times = None
@@ -232,7 +232,7 @@ class Equilibrium:
         """The vector, with a correction e that is solved for from e Q = -x Q."""
         x = self._solver_vector()
         jump_rate = self._jump_rate(x)
-        mixing_time = self.certified_mixing_time()
+        mixing_time = self.estimated_mixing_time()
         longest_time = float(self.hitting_times().times.max())
         rounding = error_model.iteration_rounding(mixing_time, longest_time, float(x.max()), jump_rate)
 
@@ -259,7 +259,7 @@ class Equilibrium:
         return Approximation(x, rounding, correction, misplaced)
 
 
-def shortened(problem: Problem, guess: Array | None) -> Problem:
+def with_guess(problem: Problem, guess: Array | None) -> Problem:
     """The problem with a guess, if that is better than its usual start, and asking for that much less reduction."""
     if guess is None:
         return problem
@@ -305,7 +305,7 @@ def _plan_methods(solver: Solver, problem: Problem) -> None:
     if isinstance(solver, Auto):
         problem.state.methods, _ = solver.plan(problem.chain)
     if not problem.state.methods:
-        require_able(solver, problem.chain)
+        require_no_refusal(solver, problem.chain)
 
 
 def _normalised(x: Array, solver_name: str) -> Array:

@@ -48,7 +48,7 @@ def restarting_chain(
     # Every state needs values for the variables. A class borrows those of a member, and the hub those of a start.
     first_members = [rows[0] for rows in classes]
     first_start = next(iter(start))
-    return chain.derived(matrix, np.concatenate([transient, first_members, [first_start]]))
+    return chain.with_matrix(matrix, np.concatenate([transient, first_members, [first_start]]))
 
 
 def class_entries(vector: Array, class_count: int) -> Array:

@@ -91,7 +91,7 @@ class _FormulaSeries:
         order = self.terms.order
         values = self.terms.values
         leaves: dict[Expression, Jet] = {mean: Jet(means[:, column]) for mean, column in self.columns.items()}
-        leaves[self.parameter] = jets.variable_jet(values[self.parameter], order)
+        leaves[self.parameter] = jets.parameter_jet(values[self.parameter], order)
 
         jet = jets.expand(formula, leaves, values, order, errors_at_centre)
         coefficients = jet.coefficients()[: order + 1]

@@ -15,9 +15,11 @@ import numpy as np
 
 from evmarkov.analyses.shared.taylor import jets
 from evmarkov.analyses.shared.taylor.arithmetic import NoSeries
-from evmarkov.compiler.algebra import affine_parts, separate, simplify
+from evmarkov.compiler.algebra import simplify
 from evmarkov.compiler.chain import CompiledChain
-from evmarkov.compiler.operators import Operator, SparseOperator, entries_by_move
+from evmarkov.compiler.operators import Operator
+from evmarkov.compiler.separation import affine_parts, separate
+from evmarkov.compiler.sparse_operator import SparseOperator, entries_by_move
 from evmarkov.compiler.table import Values
 from evmarkov.errors import ModelError
 from evmarkov.language.evaluation import Array
@@ -126,7 +128,7 @@ def _inseparable_parts(
 
 def _rate_series(rate: Expression, parameter: Parameter, values: Values, order: int) -> Array:
     """All coefficients of a rate up to `order`, about the parameter's entry in `values`."""
-    parameter_jet = jets.variable_jet(values[parameter], order)
+    parameter_jet = jets.parameter_jet(values[parameter], order)
     try:
         jet = jets.expand(rate, {parameter: parameter_jet}, values, order)
         coefficients = jet.coefficients()[: order + 1]

@@ -20,7 +20,7 @@ from evmarkov.language.expressions import Expression, Parameter, walk
 Jets = Mapping[Expression, Jet] | Mapping[Parameter, Jet]
 
 
-def variable_jet(centre: float, order: int) -> Jet:
+def parameter_jet(centre: float, order: int) -> Jet:
     """The series of the parameter itself, which is centre + t."""
     terms = np.zeros(order + 1)
     if centre == 0:

@@ -15,7 +15,7 @@ from evmarkov.analyses.shared.error_model import series as error_model
 from evmarkov.analyses.shared.observables import Observables
 from evmarkov.analyses.shared.taylor import jets
 from evmarkov.analyses.shared.taylor.arithmetic import NoSeries
-from evmarkov.analyses.shared.taylor.perturbation import Centre
+from evmarkov.analyses.shared.taylor.centre import Centre
 from evmarkov.compiler.chain import CompiledChain
 from evmarkov.language.evaluation import Array
 from evmarkov.language.expressions import Expression, Parameter, parameters_in, variables_in
@@ -103,7 +103,7 @@ def _series_by_state(
     )
     columns = chain.space.columns(variables_in(function))
     series = np.full((order + 1, chain.size), np.nan)
-    parameter_jet = jets.variable_jet(values[parameter], order)
+    parameter_jet = jets.parameter_jet(values[parameter], order)
     try:
         jet = jets.expand(function, {parameter: parameter_jet}, {**values, **columns}, order)
         coefficients = jet.coefficients()[: order + 1]

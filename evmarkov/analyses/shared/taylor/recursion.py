@@ -17,9 +17,9 @@ import numpy as np
 
 from evmarkov.analyses.shared.error_model import series as error_model
 from evmarkov.analyses.shared.observables import Observables
+from evmarkov.analyses.shared.taylor.centre import WORK_VECTORS, Centre
 from evmarkov.analyses.shared.taylor.generator_series import Perturbation, generator_series
 from evmarkov.analyses.shared.taylor.means import MeanSeries
-from evmarkov.analyses.shared.taylor.perturbation import WORK_VECTORS, Centre
 from evmarkov.analyses.shared.taylor.terms import Spread, Terms, estimated_radius, require_finite, support_settled
 from evmarkov.compiler import vectors
 from evmarkov.compiler.kernels.cache import SMALL

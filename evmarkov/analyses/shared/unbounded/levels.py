@@ -142,7 +142,7 @@ class Levels:
     def drifts(self) -> Drifts:
         """The drifts, averaged over the equilibrium of the phases, in the closed class of phases with the most load."""
         middle = self.blocks[1]
-        phase_chain = self.chain.derived(without_loops(self.up + self.local + self.down), middle)
+        phase_chain = self.chain.with_matrix(without_loops(self.up + self.local + self.down), middle)
         levels = levels_of(self.chain, self.variable)
         transitions = self.chain.operator.rates()[middle].tocoo()
         jumps = levels[transitions.col] - levels[middle][transitions.row]

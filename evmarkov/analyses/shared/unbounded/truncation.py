@@ -114,7 +114,7 @@ def until_settled(
             note = f"Truncated at {bounds}; the errors include the effect of that."
             return attrs.evolve(answer, groups=groups, notes=(*answer.notes, note))
 
-        previous = _Finished(answer.chain.size, answer.groups, answer.unseen)
+        previous = _Finished(answer.chain.size, answer.groups, answer.edge_probability)
         headrooms = _grown(headrooms, _crowded_variables(table, answer))
         if max(headrooms.values()) > _MOST_HEADROOM:
             _give_up(previous, "", stationary=not absorbing)
@@ -173,12 +173,12 @@ def _with_edge_taken_out(answer: Answer[Solution]) -> Answer[Solution]:
     for group in answer.groups:
         if EDGE in group:
             probabilities.append(group.pop(EDGE).value)
-    return attrs.evolve(answer, unseen=max(probabilities, default=0.0))
+    return attrs.evolve(answer, edge_probability=max(probabilities, default=0.0))
 
 
 def _settled_groups(answer: Answer[Solution], previous: _Finished | None, tolerance: Tolerance) -> _Groups | None:
     """The estimates with the effect of the cut in their errors, or None if a larger truncation is needed."""
-    edge_is_negligible = answer.unseen <= error_model.negligible_edge(tolerance.rtol, tolerance.atol)
+    edge_is_negligible = answer.edge_probability <= error_model.negligible_edge(tolerance.rtol, tolerance.atol)
     if previous is None or not edge_is_negligible:
         return None
     groups = [_with_changes(group, earlier) for group, earlier in zip(answer.groups, previous.groups)]
@@ -198,7 +198,7 @@ def _with_changes(group: Mapping[str, Estimate], earlier: Mapping[str, Estimate]
 
 
 def _worst_excess(groups: _Groups, tolerance: Tolerance) -> float:
-    return max(tolerance.worst(group)[0] for group in groups)
+    return max(tolerance.largest_excess(group) for group in groups)
 
 
 def _crowded_variables(table: Table, answer: Answer[Solution]) -> set[Variable]:

@@ -11,7 +11,7 @@ import numpy as np
 from evmarkov.analyses.shared.chain import facade_of
 from evmarkov.analyses.shared.error_model import series as error_model
 from evmarkov.analyses.shared.limiting.distribution import LimitingDistribution, describe_classes
-from evmarkov.analyses.shared.limiting.equilibrium import hitting_times, shortened
+from evmarkov.analyses.shared.limiting.equilibrium import hitting_times, with_guess
 from evmarkov.analyses.shared.limiting.product_form import product_form
 from evmarkov.compiler import graphs, vectors
 from evmarkov.compiler.chain import CompiledChain
@@ -22,7 +22,7 @@ from evmarkov.runtime.resources import count, require_memory
 from evmarkov.solvers.auto import Auto
 from evmarkov.solvers.elimination.substitution import Substitution
 from evmarkov.solvers.problem import Problem, Solver
-from evmarkov.solvers.registry import require_able, run_solver
+from evmarkov.solvers.registry import require_no_refusal, run_solver
 
 # An allowance for the vectors over all states that a series needs beside its terms: those of the solver, the stationary
 # vector, the hitting times and the right-hand side.
@@ -100,7 +100,7 @@ class Centre:
 
         self.substitutes = self.triangular and isinstance(solver, Auto)
         if not self.substitutes and chain.size > 1:
-            require_able(solver, self.problem.chain)
+            require_no_refusal(solver, self.problem.chain)
 
     @property
     def triangular(self) -> bool:
@@ -151,7 +151,7 @@ class Centre:
     def _run_solver(self, rhs: Array, guess: Array | None) -> Solution:
         # There is a solution only if the right-hand side sums to 0, which rounding upsets.
         vectors.update(rhs, 1, -rhs.sum(), self.stationary)
-        problem = shortened(attrs.evolve(self.problem, rhs=rhs), guess)
+        problem = with_guess(attrs.evolve(self.problem, rhs=rhs), guess)
         rhs_norm = vectors.absolute_sum(rhs)
 
         x, complaint = run_solver(self.solver, problem)
