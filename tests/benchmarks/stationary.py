@@ -109,7 +109,7 @@ def largest():
     table("The largest cases, as a first call", ["model", "states", "s", "MB", "answer", "error"], rows())
 
 
-def _sweep_cost(size):
+def _pass_cost(size):
     import psutil
 
     chain = ev.compile(shipped("kitting", K=size, C=9, mu=1.5, lam=[0.7, *UNEQUAL, 1.3][:size]))
@@ -125,13 +125,13 @@ def _sweep_cost(size):
 def scaling():
     def rows():
         for size in (6, 7):
-            isolated(_sweep_cost, size)  # fills the kernel cache
-            (states, seconds, idle), memory = isolated(_sweep_cost, size)
+            isolated(_pass_cost, size)  # fills the kernel cache
+            (states, seconds, idle), memory = isolated(_pass_cost, size)
             yield states, 1e3 * seconds, 1e9 * seconds / states, memory - idle, 1e6 * (memory - idle) / states
 
     table(
         "Ten times the states (kitting C=9, K=6 and 7)",
-        ["states", "ms a sweep", "ns a state", "MB of a solve", "bytes a state"],
+        ["states", "ms a pass", "ns a state", "MB of a solve", "bytes a state"],
         rows(),
     )
 

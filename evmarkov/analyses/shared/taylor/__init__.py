@@ -14,7 +14,7 @@ The series of a formula:
 The series of a chain:
 
     generator_series  the series of the generator
-    perturbation      the chain at the centre, and the linear solve for one term
+    centre            the chain at the centre, and the linear solve for one term
     recursion         solves for the terms, one after another
     means             the series of the means of functions of the state, from the terms
     terms             the record of all that an expansion yields
