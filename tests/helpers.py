@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import pytest
 from naive import Spec
 
 import evmarkov as ev
@@ -21,6 +22,11 @@ ROOT = Path(__file__).parent.parent
 MODELS = ROOT / "models"
 KITTING = str(MODELS / "kitting.py")
 SOLVERS = [name for name in BUILT_IN if name != "qbd"]  # those for finite chains
+
+
+def long(*values):
+    """A case of a parametrized test that runs only with the benchmarks."""
+    return pytest.param(*values, marks=pytest.mark.long)
 
 
 def shipped(name, /, **settings):

@@ -4,6 +4,7 @@ Every import counts, also one inside a function or under TYPE_CHECKING. Each che
 """
 
 import ast
+import functools
 import graphlib
 
 import pytest
@@ -60,17 +61,20 @@ def imported_names(source):
                     yield node.args[0].value
 
 
+@functools.cache
 def imported_modules(source):
     """Those of the package that a source imports."""
+    modules = set()
     for name in imported_names(source):
         if name.partition(".")[0] == "evmarkov":
             while name not in SOURCES:
                 name = name.rpartition(".")[0]
-            yield name
+            modules.add(name)
+    return modules
 
 
 def import_cycle(sources):
-    graph = {module: set(imported_modules(source)) for module, source in sources.items()}
+    graph = {module: imported_modules(source) for module, source in sources.items()}
     try:
         graphlib.TopologicalSorter(graph).prepare()
     except graphlib.CycleError as error:

@@ -9,7 +9,7 @@ import shutil
 from pathlib import Path
 
 import pytest
-from helpers import MODELS, ROOT, cli
+from helpers import MODELS, ROOT, cli, long
 
 from evmarkov.cli.commands import evmarkov
 
@@ -57,7 +57,9 @@ def workplace(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if "```" in page.read_text("utf-8")], ids=lambda page: page.name
+    "page",
+    [long(page) if page.name == "papers.md" else page for page in PAGES if "```" in page.read_text("utf-8")],
+    ids=lambda page: page.name,
 )
 def test_examples(page):
     for block, printed in outputs(page.read_text(encoding="utf-8")):

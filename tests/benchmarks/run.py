@@ -3,6 +3,7 @@
 import sys
 
 import dynamics
+import long_runs
 import series
 import startup
 import stationary
@@ -21,6 +22,7 @@ BENCHMARKS = {
     "response": dynamics.response,
     "simulation": dynamics.simulation,
     "startup": startup.commands,
+    "long": long_runs.long_tests,
 }
 
 if __name__ == "__main__":

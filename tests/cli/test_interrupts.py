@@ -10,7 +10,7 @@ import time
 
 import psutil
 import pytest
-from helpers import KITTING
+from helpers import KITTING, long
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="uses the signals and process groups of POSIX")
 
@@ -60,9 +60,9 @@ def interrupt(arguments, ready):
 @pytest.mark.parametrize(
     "arguments",
     [
-        ["solve", KITTING, "--set", "K=6", "--set", "C=14", "--no-symmetry", "--solver", "power"],
+        long(["solve", KITTING, "--set", "K=6", "--set", "C=14", "--no-symmetry", "--solver", "power"]),
         ["solve", KITTING, "--set", "K=3", "--set", "C=70", "--no-symmetry", "--solver", "direct"],
-        ["simulate", KITTING, "--events", "1e12"],
+        long(["simulate", KITTING, "--events", "1e12"]),
         ["simulate", KITTING, "--events", "1e12", "--jobs", "2"],
     ],
     ids=["sweeps", "a foreign loop", "threads", "processes"],

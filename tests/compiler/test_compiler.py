@@ -4,7 +4,7 @@ import naive
 import numpy as np
 import pytest
 import scipy.sparse
-from helpers import as_model, graph, kitting, queue, random_spec, shipped
+from helpers import as_model, graph, kitting, long, queue, random_spec, shipped
 from numpy.testing import assert_allclose
 
 import evmarkov as ev
@@ -26,7 +26,7 @@ def assert_matches(chain, spec):
     assert classes == [[states[i] for i in members] for members in naive.closed_classes(len(states), rates)]
 
 
-@pytest.mark.parametrize("functions", [False, True])
+@pytest.mark.parametrize("functions", [False, long(True)])
 def test_random_models_against_a_naive_builder(functions):
     for seed in range(150):
         spec = random_spec(seed)
@@ -40,7 +40,7 @@ def test_the_compiled_search_against_a_naive_builder(seed, monkeypatch):
     assert_matches(ev.compile(as_model(spec)), spec)
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", [0, 1, *map(long, range(2, 8))])
 def test_both_storages_are_the_same_operator(seed):
     spec = random_spec(seed, filled=True, widest=5)
     for storage in ("box", "sparse"):
@@ -68,7 +68,7 @@ def test_storage_follows_size_and_shape():
         ev.compile(shipped("tandem"), storage="box")
 
 
-@pytest.mark.parametrize("laps", [1, 700])
+@pytest.mark.parametrize("laps", [1, long(700)])
 def test_a_bounding_box_beyond_64_bits(laps):
     m = ev.Model("token ring")
     places = m.variables("at", 0, [1] * 70, [1] + [0] * 69)
@@ -216,7 +216,7 @@ def test_from_generator():
             ev.Chain.from_generator(matrix)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, long(1), long(2)])
 def test_long_rows_against_triangular_solves(seed, monkeypatch):
     """Rows of every length modulo 4, with steps of 1, 2 and 5 along them, and rates that vary along them or not."""
     monkeypatch.setattr(loops, "_LARGE", 0)

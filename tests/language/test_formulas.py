@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 import pytest
-from helpers import uniform
+from helpers import long, uniform
 from numpy.testing import assert_allclose
 
 import evmarkov as ev
@@ -63,7 +63,7 @@ def admission(padding):
     return m
 
 
-@pytest.mark.parametrize("padding", [1, 2000])
+@pytest.mark.parametrize("padding", [1, long(2000)])
 def test_a_tie_in_a_guard_falls_alike_at_any_size(padding):
     result = ev.solve(admission(padding), prove=True)
     assert_proven(result, "mean", 4.526898598516)

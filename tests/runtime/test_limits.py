@@ -126,6 +126,7 @@ def assert_multiplies(process, rate=1):
 
 
 @linux_only
+@pytest.mark.long
 def test_the_cache_survives_races_and_damage(tmp_path):
     environment = {"EVMARKOV_CACHE": str(tmp_path / "cache")}
     for process in [start(environment) for _ in range(3)]:

@@ -138,6 +138,7 @@ model.event("off", {n: 0}, n == 1, 1)
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.long
 def test_the_command_line_reaches_a_cluster_from_a_process_of_its_own(client):
     def run(*arguments):
         command = [sys.executable, "-m", "evmarkov", *arguments, KITTING, "--set", "K=1", "--set", "C=1", "--json"]

@@ -4,7 +4,7 @@ from fractions import Fraction
 import naive
 import numpy as np
 import pytest
-from helpers import SOLVERS, as_model, kitting, kitting_spec, queue, random_spec, shipped
+from helpers import SOLVERS, as_model, kitting, kitting_spec, long, queue, random_spec, shipped
 from numpy.polynomial import polynomial
 from numpy.testing import assert_allclose
 
@@ -230,7 +230,7 @@ def test_far_beyond_the_radius():
 
 
 @pytest.mark.parametrize("storage", STORAGES)
-@pytest.mark.parametrize("centre", [0, 0.3, 0.5])
+@pytest.mark.parametrize("centre", [0, long(0.3), long(0.5)])
 def test_approximants_that_agree_on_a_wrong_value_are_not_believed(storage, centre):
     chain = ev.compile(only("mean1", K=2, C=40), storage=storage)
     for order in [*range(0, 64, 4), 80, 81, 100, 150]:
@@ -238,7 +238,7 @@ def test_approximants_that_agree_on_a_wrong_value_are_not_believed(storage, cent
         assert np.all(np.isnan(found) | np.isclose(found, [31.6870035037, 11.5597004689], rtol=1e-6, atol=0))
 
 
-@pytest.mark.parametrize("centre", [0, 1])
+@pytest.mark.parametrize("centre", [long(0), 1])
 def test_values_on_random_models_are_honest(centre, monkeypatch):
     monkeypatch.setattr(checking, "_needs_solve", lambda *_: False)  # as in a box too large to solve
     points, given = [0.01, 0.1, 0.4, 0.9, 1.3, 3, 8], 0

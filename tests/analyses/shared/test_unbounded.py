@@ -45,6 +45,7 @@ def test_an_unstable_queue_gives_both_drifts(load, analysis):
         analysis(queue(INF, load, 1))
 
 
+@pytest.mark.long
 def test_two_unbounded_buffers_never_settle():
     ran = cli("solve", KITTING, "--set", "K=2", "--set", "C=inf", "--set", "mu=1.5", "--measure", "throughput")
     assert (ran.status, ran.out) == (3, "")

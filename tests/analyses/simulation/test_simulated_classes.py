@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 import pytest
-from helpers import graph, kitting, queue, shipped
+from helpers import graph, kitting, long, queue, shipped
 
 import evmarkov as ev
 from evmarkov.analyses.simulation import analysis as simulation
@@ -116,6 +116,8 @@ KINDS = {
     "long paths": (ruin, None),
     "a long transient": (late_choice, None),
 }
+QUICK_KINDS = ("a class of 1 %", "a rare parity", "regimes", "absorbing and lasting", "a random phase")
+KIND_CASES = [kind if kind in QUICK_KINDS else long(kind) for kind in KINDS]
 
 
 def coverage(model, exact, seeds, monkeypatch, **options):
@@ -141,8 +143,8 @@ def test_a_class_weighs_as_much_as_the_chance_of_ending_in_it():
     assert abs(run["slow"] - 0.5) <= 2 * run.error("slow") < 0.03
 
 
-@pytest.mark.parametrize("top", [None, 10**6])
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("top", [None, long(10**6)])
+@pytest.mark.parametrize("kind", KIND_CASES)
 def test_intervals_cover(kind, top, monkeypatch):
     build, initial = KINDS[kind]
     exact = ev.solve(padded(build(), 30) if top else build(), initial=initial)
@@ -151,7 +153,7 @@ def test_intervals_cover(kind, top, monkeypatch):
     assert min(found.values()) >= 0.89  # 2.7 standard errors below 95 %
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", KIND_CASES)
 def test_an_unbounded_model_gets_narrow_intervals_and_a_note(kind):
     build, initial = KINDS[kind]
     exact = ev.solve(padded(build(), 30), initial=initial)
@@ -280,10 +282,10 @@ def test_a_fault_counts_only_on_a_path_that_was_taken():
 @pytest.mark.parametrize(
     "build",
     [
-        lambda: shipped("kanban", cards=6),
-        lambda: shipped("polling", n=16),
+        long(lambda: shipped("kanban", cards=6)),
+        long(lambda: shipped("polling", n=16)),
         lambda: shipped("energy_harvesting"),
-        lambda: shipped("bursty_kitting", K=4, C=12),
+        long(lambda: shipped("bursty_kitting", K=4, C=12)),
         lambda: kitting(K=8, C=4),
         lambda: queue(math.inf, 1, 2),
     ],

@@ -28,6 +28,7 @@ def test_a_seed_gives_the_same_numbers_on_any_number_of_jobs():
     assert cli(*arguments, "--seed", "8").json["measures"] != runs[0]["measures"]
 
 
+@pytest.mark.long
 def test_a_model_with_more_states_than_could_be_listed():
     result = ev.simulate(kitting(K=50, C=100).with_measures(["mean1", "throughput"]), events=5 * 10**6, seed=1)
     assert abs(result["mean1"] - 99) <= 2 * result.error("mean1") < 0.1  # an M/M/1 queue of empty places

@@ -141,6 +141,7 @@ def trial(seed):
     return abs(left[1] - right[1]) < 1e-30, given
 
 
+@pytest.mark.long
 def test_random_formulas_in_every_place():
     outcomes = [trial(seed) for seed in range(108) if PLACES[seed % len(PLACES)] != "box" or seed < 20]
     assert outcomes.count((False, False)) > 10

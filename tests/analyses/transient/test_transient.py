@@ -95,6 +95,7 @@ def test_the_throughput_of_a_very_fast_event():
     assert_allclose(curve["throughput"][1], 0.8 * (1 - curve["blocking1"][1]) - growth, rtol=1e-9, atol=0)
 
 
+@pytest.mark.long
 def test_long_horizons_on_a_box():
     model = kitting(lam=[0.8, 1, 1, 1, 1]).with_measures(["mean1", "std1"])
     curve = ev.transient(model, [2000, 1e9], symmetry=False)

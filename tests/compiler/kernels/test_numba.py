@@ -7,7 +7,7 @@ import sys
 
 import numpy as np
 import pytest
-from helpers import ROOT
+from helpers import ROOT, long
 
 from evmarkov.compiler.kernels.cache import Kernel
 from evmarkov.compiler.kernels.interpreted import interpreted
@@ -99,7 +99,7 @@ def test_box_kernels_are_vectorised(tmp_path):
 
 @pytest.mark.parametrize(
     "change",
-    ["del numba.extending.intrinsic", "numba.core.cgutils = None"],
+    ["del numba.extending.intrinsic", long("numba.core.cgutils = None")],
     ids=["at import", "while compiling"],
 )
 def test_box_kernels_when_numbas_internals_change(change, tmp_path):
@@ -144,6 +144,7 @@ print(json.dumps({"found": found, "kernels": sorted(used)}))
 """
 
 
+@pytest.mark.long
 def test_without_the_compiler(tmp_path):
     plain = json.loads(run(ANALYSES + BOX_KERNELS, tmp_path, NUMBA_DISABLE_JIT="1"))
     assert not machine_code(tmp_path)

@@ -60,6 +60,7 @@ def test_a_short_stay_beside_a_long_one_keeps_its_digits(taped):
     assert_allclose(run["p0"], 1 / (1 + 1e12), rtol=1e-11, atol=0)
 
 
+@pytest.mark.long
 def test_two_thousand_events_on_as_many_variables():
     m = ev.Model("token ring")
     at = m.variables("at", 0, [1] * 2000, [1] + [0] * 1999)
