@@ -1,4 +1,4 @@
-"""The commands. Each hands its options to the function of the same name; `jobs.analysis` does the rest."""
+"""The commands. Each hands its options to an analysis, and `jobs.analysis` does the steps around that."""
 
 from __future__ import annotations
 

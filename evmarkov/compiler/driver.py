@@ -1,4 +1,4 @@
-"""The compiler's driver. Each step takes immutable values and returns another.
+"""The compiler's driver: a few steps on immutable values.
 
     lower(model)                 -> Table           plain moves, and the faults to look for
     _find_states(table, shifts)  -> Space           the whole box if the events prove that they fill it, or a search
@@ -44,6 +44,8 @@ _MOST_SHIFTS = 64
 _MOST_MOVES = 4 * _MOST_SHIFTS
 # A box kernel does some work once for each row, the run of its innermost loop. Shorter rows do not repay that.
 _SHORT_ROW = 4
+# A row of this length repays it well enough that the order along the flow is worth more than a longer row.
+_GOOD_ROW = 2 * _SHORT_ROW
 # With this many states, the memory of a stored matrix matters more than the speed of a product.
 _HUGE = 100 * SMALL
 
@@ -191,7 +193,7 @@ def _kernel_layout(table: Table, shifts: Sequence[Shift]) -> Layout:
     layout, _ = connectivity.flow_layout(table.variables, shifts)
     longest = max(reversed(layout), key=lambda axis: axis.length)  # of equals, the one that is furthest in
     row_length = layout[-1].length
-    if row_length >= min(longest.length, 2 * _SHORT_ROW):
+    if row_length >= min(longest.length, _GOOD_ROW):
         return layout
     outer_axes = [axis for axis in layout if axis is not longest]
     return (*outer_axes, longest)

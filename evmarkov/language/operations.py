@@ -1,4 +1,4 @@
-"""The operations of the language, one row each. Nothing else in the package says what an operation means.
+"""The operations of the language, one row each, with every way to compute them.
 
 The meaning is the column `number`: what Python makes of it. Every other way to compute it gives the same bits wherever
 Python gives a number, and some harmless value elsewhere, so that both sides of a `where` can be computed.
@@ -51,7 +51,8 @@ class Operation:
         prism: its template in the PRISM language.
         text: the operator's symbol or the function's name, in print.
         precedence: how tightly that symbol binds.
-        error: a bound on the error of its result, for proofs.
+        error: a bound on the error of its result, for proofs. It has no default, since a wrong one makes them false.
+        rounds: whether its result on reals is rounded. A step's is not: it means what Python computes.
         fault: from the formulas of its arguments, the condition under which Python raises. None if it never does.
         takes: what its arguments are. "numbers" stay whole, unless one of them is real.
         gives: the kind of its result. None if that is the kind that it takes.
@@ -68,7 +69,8 @@ class Operation:
     prism: str
     text: str
     precedence: Precedence = Precedence.ATOM
-    error: Callable[..., Any] = running_errors.as_computed
+    error: Callable[..., Any]
+    rounds: bool = False
     fault: Callable[..., Any] | None = None
     takes: Literal["conditions", "numbers", "reals"] = "numbers"
     gives: Kind | None = None
@@ -160,6 +162,7 @@ def _comparison(
         prism=f"({{0}} {prism_symbol} {{1}})",
         text=symbol,
         precedence=Precedence.COMPARISON,
+        error=running_errors.as_computed,
         gives="bool",
         steps=True,
         ufuncs=(array.__name__,),
@@ -177,6 +180,7 @@ OPERATIONS: dict[str, Operation] = {
         text="+",
         precedence=Precedence.SUM,
         error=running_errors.add,
+        rounds=True,
         folds=True,
         ufuncs=("add",),
     ),
@@ -189,6 +193,7 @@ OPERATIONS: dict[str, Operation] = {
         text="*",
         precedence=Precedence.PRODUCT,
         error=running_errors.multiply,
+        rounds=True,
         folds=True,
         ufuncs=("multiply",),
     ),
@@ -200,6 +205,7 @@ OPERATIONS: dict[str, Operation] = {
         prism="({0} & {1})",
         text="&",
         precedence=Precedence.AND,
+        error=running_errors.as_computed,
         takes="conditions",
         folds=True,
         ufuncs=("bitwise_and", "logical_and"),
@@ -212,6 +218,7 @@ OPERATIONS: dict[str, Operation] = {
         prism="({0} | {1})",
         text="|",
         precedence=Precedence.OR,
+        error=running_errors.as_computed,
         takes="conditions",
         folds=True,
         ufuncs=("bitwise_or", "logical_or"),
@@ -250,6 +257,7 @@ OPERATIONS: dict[str, Operation] = {
         prism="(!{0})",
         text="~",
         precedence=Precedence.UNARY,
+        error=running_errors.as_computed,
         takes="conditions",
         ufuncs=("invert", "logical_not"),
     ),
@@ -284,6 +292,7 @@ OPERATIONS: dict[str, Operation] = {
         text="/",
         precedence=Precedence.PRODUCT,
         error=running_errors.divide,
+        rounds=True,
         fault=_division_fault,
         takes="reals",
         ufuncs=("divide",),
@@ -296,6 +305,7 @@ OPERATIONS: dict[str, Operation] = {
         prism="floor({0} / {1})",
         text="//",
         precedence=Precedence.PRODUCT,
+        error=running_errors.as_computed,
         fault=_division_fault,
         steps=True,
         ufuncs=("floor_divide",),
@@ -309,6 +319,7 @@ OPERATIONS: dict[str, Operation] = {
         prism="({0} - {1} * floor({0} / {1}))",
         text="%",
         precedence=Precedence.PRODUCT,
+        error=running_errors.as_computed,
         fault=_division_fault,
         steps=True,
         ufuncs=("remainder",),
@@ -323,6 +334,7 @@ OPERATIONS: dict[str, Operation] = {
         text="**",
         precedence=Precedence.POWER,
         error=running_errors.power,
+        rounds=True,
         fault=_power_fault,
         ufuncs=("power",),
         whole={
@@ -348,6 +360,7 @@ OPERATIONS: dict[str, Operation] = {
         code="np.floor({0})",
         prism="floor({0})",
         text="floor",
+        error=running_errors.as_computed,
         gives="int",
         steps=True,
         ufuncs=("floor",),
@@ -360,6 +373,7 @@ OPERATIONS: dict[str, Operation] = {
         prism="pow((1 * {0}), 0.5)",
         text="sqrt",
         error=running_errors.sqrt,
+        rounds=True,
         fault=lambda argument: argument < 0,
         takes="reals",
         ufuncs=("sqrt",),
@@ -372,6 +386,7 @@ OPERATIONS: dict[str, Operation] = {
         prism=f"pow({math.e!r}, {{0}})",
         text="exp",
         error=running_errors.exp,
+        rounds=True,
         takes="reals",
         ufuncs=("exp",),
     ),
@@ -383,6 +398,7 @@ OPERATIONS: dict[str, Operation] = {
         prism=f"log({{0}}, {math.e!r})",
         text="log",
         error=running_errors.log,
+        rounds=True,
         fault=lambda argument: argument <= 0,
         takes="reals",
         ufuncs=("log",),
@@ -395,6 +411,7 @@ OPERATIONS: dict[str, Operation] = {
         code="{0}[u(pick(({1} >= 0) & ({1} < len({0})), {1}, 0))]",
         prism="({index} = {place} ? {entry} : 0)",  # for each entry; they are added up
         text="lookup",
+        error=running_errors.as_computed,
         fault=_lookup_fault,
         steps=True,
     ),
@@ -403,6 +420,7 @@ OPERATIONS: dict[str, Operation] = {
 COMPARISONS = frozenset(name for name, row in OPERATIONS.items() if row.gives == "bool")
 FOLDS = frozenset(name for name, row in OPERATIONS.items() if row.folds)
 STEPS = frozenset(name for name, row in OPERATIONS.items() if row.steps)
+ROUNDED = frozenset(name for name, row in OPERATIONS.items() if row.rounds)
 
 # The operation for each of NumPy's functions. Subtraction has no row, since `expressions.apply` makes it a sum.
 BY_UFUNC = {ufunc: name for name, row in OPERATIONS.items() for ufunc in row.ufuncs}

@@ -13,9 +13,7 @@ from typing import NamedTuple
 
 from evmarkov.language import intervals
 from evmarkov.language.expressions import STATISTICS, ZERO, Expression, make, total, walk
-from evmarkov.language.operations import COMPARISONS, STEPS
-
-_ROUNDING_OPERATIONS = frozenset({"add", "mul", "div", "pow", "exp", "log", "sqrt"})
+from evmarkov.language.operations import COMPARISONS, ROUNDED, STEPS
 
 # The operations whose rounding error `_error_scale` derives from their arguments. For the others it takes the value.
 _SCALED_BY_ARGUMENTS = frozenset({"add", "mul", "neg", "abs", "min", "max", "where", "div", "mod"})
@@ -41,7 +39,7 @@ _FINEST_WRITTEN_GRAIN = 2.0**-20
 
 def _may_round(node: Expression) -> bool:
     """Whether this node's own operation may round."""
-    if node.kind != "real" or node.op not in _ROUNDING_OPERATIONS:
+    if node.kind != "real" or node.op not in ROUNDED:
         return False
     return "param" in node.uses or _grain(node) == 0
 

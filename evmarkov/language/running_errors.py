@@ -54,7 +54,7 @@ class Operand(NamedTuple):
 
 
 def as_computed(size: PerState, args: Sequence[Operand]) -> PerState:
-    """A step function means what Python computes, and every kernel computes just that."""
+    """A step or a connective means what Python computes, and every kernel computes just that."""
     return 0.0
 
 

@@ -24,6 +24,7 @@ _LAST_RESORT_SECONDS = 600  # the longest elimination that is tried when every i
 # gives up if that is over `max_seconds`. These say how far it may exceed the estimate.
 _GRACE_SECONDS = 0.2
 _OVERRUN = 5
+_SHARED_OVERRUN = 2  # where many solves share it, measured against the far longer time of all their iterations
 _LONGEST_ESTIMATE_SECONDS = 100
 
 
@@ -150,7 +151,7 @@ def expect_solves(problem: Problem, solves: int) -> None:
 
     iteration_time = solves * min(iteration_seconds(chain), multilevel_seconds(chain))
     if elimination_seconds(chain) < iteration_time:
-        methods.insert(0, Gth(max_seconds=_GRACE_SECONDS + _ELIMINATION_PREFERENCE * iteration_time))
+        methods.insert(0, Gth(max_seconds=_GRACE_SECONDS + _SHARED_OVERRUN * iteration_time))
 
 
 def drop_present_method(problem: Problem, reason: str) -> bool:

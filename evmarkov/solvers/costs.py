@@ -16,7 +16,7 @@ FLOPS_PER_SECOND = 3e10  # in products of dense matrices
 
 # Elimination orders and copies every state, and then factors a few dense matrices as large as the separator.
 _ELIMINATION_SECONDS_PER_STATE = 1.5e-6
-_FLOPS_PER_CUBED_SEPARATOR = 12
+_FLOPS_PER_CUBED_SEPARATOR = 12  # a choice: one such factorisation is 2/3, and the fronts beneath it are many
 
 # A pass carries news of one end of a variable's range only so far, so their number grows with the longest range.
 _PASS_SECONDS_PER_STATE = 2.5e-9

@@ -28,7 +28,7 @@ BUILT_IN: dict[str, Callable[[], Solver]] = {
 }
 
 
-class Solution(NamedTuple):
+class SolverAnswer(NamedTuple):
     """What a solver gave. The vector is finite and fits the chain, but its accuracy is not known."""
 
     vector: Array
@@ -73,7 +73,7 @@ def require_no_refusal(solver: Solver, chain: ChainLike) -> None:
     raise LimitError(f"{solver.name} cannot take this chain of {count(chain.size)} states: {reason}. {advice}")
 
 
-def run_solver(solver: Solver, problem: Problem) -> Solution:
+def run_solver(solver: Solver, problem: Problem) -> SolverAnswer:
     """Run a solver. Raises `AccuracyError` if it leaves no usable vector, not even an inaccurate one."""
     complaint = None
     try:
@@ -88,7 +88,7 @@ def run_solver(solver: Solver, problem: Problem) -> Solution:
     x = _checked_vector(answer, solver, problem.chain.size)
     if problem.absorbing is not None:
         x[problem.absorbing] = 0
-    return Solution(x, complaint)
+    return SolverAnswer(x, complaint)
 
 
 def _checked_vector(answer: object, solver: Solver, size: int) -> Array:

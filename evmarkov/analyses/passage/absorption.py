@@ -21,7 +21,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from evmarkov.analyses.passage.equations import AbsorbingEquations, Solution
+from evmarkov.analyses.passage.equations import AbsorbingEquations, StateValues
 from evmarkov.analyses.shared.error_model import passage as error_model
 from evmarkov.analyses.shared.error_model.passage import GIVEN_START, StartError
 from evmarkov.analyses.shared.tolerance import Tolerance
@@ -203,13 +203,13 @@ class Absorption:
         exit_rates = self._success_rates + self._failure_rates + discount_rate
         return AbsorbingEquations(self._chain_with_exits(exit_rates), self._solver)
 
-    def _solve(self, equations: AbsorbingEquations, rhs: Array) -> Solution:
+    def _solve(self, equations: AbsorbingEquations, rhs: Array) -> StateValues:
         solution = equations.solve(rhs)
         if solution.method is not None:
             self.method = solution.method
         return solution
 
-    def _mean_over_start(self, solution: Solution) -> Estimate:
+    def _mean_over_start(self, solution: StateValues) -> Estimate:
         mean = float(self._start @ solution.x)
         mean_time = 0.0
         if solution.error.residual != 0:  # only a residual needs the mean times, which take another solve

@@ -152,7 +152,7 @@ class _FirstPassage:
             measures = absorption.measures(ignoring=edge)
             lost_probability = edge_chance
 
-        if edge.any():
+        if EDGE in chain.table.measures:
             measures[EDGE] = Estimate(lost_probability, 0)
         return Answer(chain, [measures], absorption.method, absorption)
 

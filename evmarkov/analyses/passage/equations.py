@@ -31,7 +31,7 @@ _MAX_SOLVES = 3
 _SETTLED_RESIDUAL = 4
 
 
-class Solution(NamedTuple):
+class StateValues(NamedTuple):
     """A value for each state but the absorbing one."""
 
     x: Array
@@ -52,15 +52,15 @@ class AbsorbingEquations:
             chain=facade_of(chain), side="right", absorbing=chain.size - 1, reduction=_FIRST_REDUCTION
         )
 
-    def solve(self, rhs: Array) -> Solution:
+    def solve(self, rhs: Array) -> StateValues:
         """The solution for a right-hand side that is not negative, and has no entry for the absorbing state."""
         if len(rhs) == 0:
-            return Solution(rhs, SolveError(rounding=0.0, residual=0.0))
+            return StateValues(rhs, SolveError(rounding=0.0, residual=0.0))
         rhs = np.append(rhs, 0)
         if self._substitution is None:
             return self._run_solver(rhs)
         x = self._substitution(rhs, "right")
-        return Solution(x[:-1], self._elimination_error())
+        return StateValues(x[:-1], self._elimination_error())
 
     @functools.cached_property
     def _substitution(self) -> Substitution | None:
@@ -72,7 +72,7 @@ class AbsorbingEquations:
             return None
         return Substitution(self._chain, order)
 
-    def _run_solver(self, rhs: Array) -> Solution:
+    def _run_solver(self, rhs: Array) -> StateValues:
         """Solve, and solve again from the solution while its residual is more than rounding."""
         problem = attrs.evolve(self._problem, rhs=rhs)
         exit_rates = self._chain.operator.exit_rates()
@@ -83,12 +83,12 @@ class AbsorbingEquations:
             residual = abs(problem.residual(x))
             rounding = error_model.residual_rounding(exit_rates, x)
             if method == "gth" and error_model.is_only_rounding(residual, rounding):
-                return Solution(x[:-1], self._elimination_error(), method)
+                return StateValues(x[:-1], self._elimination_error(), method)
             if residual.max() <= _SETTLED_RESIDUAL * rounding.max():
                 break
             problem = attrs.evolve(problem, guess=x, reduction=_FURTHER_REDUCTION)
         error = error_model.iteration_error(residual, rounding)
-        return Solution(np.maximum(x[:-1], 0), error, method)  # the true solution is not negative
+        return StateValues(np.maximum(x[:-1], 0), error, method)  # the true solution is not negative
 
     def _elimination_error(self) -> SolveError:
         return error_model.elimination_error(self._chain.size, self._chain.space.extents())

@@ -34,7 +34,7 @@ from evmarkov.solvers.auto import Auto
 from evmarkov.solvers.elimination.qbd import first_passages
 
 _BOUNDARY_RTOL = 1e-12
-_LEAST_DIVISOR = 1e-300
+_LEAST_DIVISOR = 1e-300  # in place of the probability of the repeating levels, where that has underflowed
 
 _MOST_TERMS = 2e8  # states that are summed one by one, before the sum is refused as too long
 _LONGEST_RUN = 1 << 20  # states; a run of blocks stops doubling here, at 8 MB an array

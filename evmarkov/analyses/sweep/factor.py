@@ -71,33 +71,33 @@ def _is_affine(op: str, varying: list[int]) -> bool:
 
 
 def _varying_part(product: Expression, factors: Factors) -> Expression:
-    """A product or a quotient without its terms that are free of the parameter: 2 / p and n / (3 p) both give 1 / p."""
-    numerator_terms: list[Expression] = []
-    denominator_terms: list[Expression] = []
+    """A product or a quotient without what is free of the parameter: 2 / p and n / (3 p) both give 1 / p."""
+    numerator_operands: list[Expression] = []
+    denominator_operands: list[Expression] = []
 
     pending = [(product, False)]
     while pending:
-        term, inverted = pending.pop()
-        if term is not product and not factors[term]:
+        operand, inverted = pending.pop()
+        if operand is not product and not factors[operand]:
             continue
-        if term.op == "mul":
-            pending.extend((argument, inverted) for argument in term.args)
-        elif term.op == "div":
-            dividend, divisor = term.args
+        if operand.op == "mul":
+            pending.extend((argument, inverted) for argument in operand.args)
+        elif operand.op == "div":
+            dividend, divisor = operand.args
             pending.append((dividend, inverted))
             pending.append((divisor, not inverted))
         elif inverted:
-            denominator_terms.append(term)
+            denominator_operands.append(operand)
         else:
-            numerator_terms.append(term)
+            numerator_operands.append(operand)
 
-    numerator = _canonical_product(numerator_terms)
-    denominator = _canonical_product(denominator_terms)
+    numerator = _canonical_product(numerator_operands)
+    denominator = _canonical_product(denominator_operands)
     if denominator is ONE:
         return numerator
     return numerator / denominator
 
 
-def _canonical_product(terms: list[Expression]) -> Expression:
-    """The product in a fixed order, so that the same terms always give the same node."""
-    return make("mul", *sorted(terms, key=lambda term: term.serial))
+def _canonical_product(operands: list[Expression]) -> Expression:
+    """The product in a fixed order, so that the same operands always give the same node."""
+    return make("mul", *sorted(operands, key=lambda operand: operand.serial))

@@ -12,7 +12,7 @@ from evmarkov.analyses.shared.error_model import sweep as error_model
 from evmarkov.analyses.shared.limiting.equilibrium import Guess
 from evmarkov.analyses.shared.limiting.measuring import measures_under
 from evmarkov.analyses.sweep.interpolation import Interpolant, Prediction
-from evmarkov.analyses.sweep.points import PointResult, PointSolver, Solution
+from evmarkov.analyses.sweep.points import PointResult, PointSolution, PointSolver
 from evmarkov.analyses.sweep.residuals import ResidualCheck, SolvedVectors, SupportPoint
 from evmarkov.compiler.chain import CompiledChain
 from evmarkov.errors import AccuracyError
@@ -154,7 +154,7 @@ class Fit:
         if self._pending:
             self._add_support_point(factor, solution)
 
-    def _reuse_solution(self, index: int, solution: Solution) -> PointResult:
+    def _reuse_solution(self, index: int, solution: PointSolution) -> PointResult:
         """The result at a point with the same generator as a solved one. Its start and its measures may differ."""
         limit, solved = solution
         chain = self._chains[index]
@@ -163,7 +163,7 @@ class Fit:
             return self._solver.result(index, chain, estimates, limit.notes)
         return self._solver.solve(index, chain, guess=Guess(solved.approximation.vector)).point
 
-    def _add_support_point(self, factor: float, solution: Solution) -> None:
+    def _add_support_point(self, factor: float, solution: PointSolution) -> None:
         """Take a solve into the fit, unless it has other closed classes or its mixing time cannot be had."""
         limit, solved = solution
         if not _same_classes(limit.labels, self._class_labels):

@@ -38,7 +38,7 @@ def failed_point(index: int, measure_names: Iterable[str], error: EvmarkovError)
     return PointResult(index, measures, fault=ModelError(str(error)))
 
 
-class Solution(NamedTuple):
+class PointSolution(NamedTuple):
     """The vectors and operators behind a solved point, from which a fit can learn."""
 
     limit: LimitingDistribution
@@ -49,7 +49,7 @@ class Outcome(NamedTuple):
     """What came of solving a point."""
 
     point: PointResult
-    solution: Solution | None  # None unless it met the tolerance
+    solution: PointSolution | None  # None unless it met the tolerance
 
 
 class PointSolver:
@@ -106,7 +106,7 @@ class PointSolver:
         point = point._replace(method=limit.method)
         if solved.trouble is not None:
             return Outcome(point, None)
-        return Outcome(point, Solution(limit, solved))
+        return Outcome(point, PointSolution(limit, solved))
 
 
 def _common_notes(chain: CompiledChain, parameter: Parameter) -> tuple[str, ...] | None:

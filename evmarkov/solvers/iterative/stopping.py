@@ -55,8 +55,9 @@ class StoppingRule:
     def finished(self, residual: float, x_norm: float, x: Array, passes: int) -> bool:
         """Record a step, and say whether x may be handed back.
 
-        `residual` is the norm of the residual at x, and `passes` the work since the last call. Raises `AccuracyError`
-        if the iteration has diverged, or if it has stalled, and then with x as the `result`.
+        `residual` is the norm of the residual at x. For a fixed-point iteration that is the change in one pass.
+        `passes` is the work since the last call. Raises `AccuracyError` if the iteration has diverged, or if it has
+        stalled, and then with x as the `result`.
         """
         if not math.isfinite(residual):
             raise self.divergence(passes)
@@ -121,10 +122,10 @@ class StoppingRule:
         """Whether the passes are used up, or the whole budget would not reach the goal at the recent speed."""
         if self._passes <= self._grace_passes:
             return False
+        if self._passes > self._max_passes:
+            return True
         halfway = self._history[len(self._history) // 2]
         least = self._history[-1].least_residual
         recent_passes = max(self._passes - halfway.passes, 1)
         decay_per_pass = math.log(halfway.least_residual / least) / recent_passes
-        if self._passes > self._max_passes:
-            return True
         return math.log(least / goal) > decay_per_pass * self._max_passes

@@ -1,4 +1,4 @@
-"""The error model: what the error of an estimate is made of. Every constant that enters a reported error is here.
+"""The error model: what the error of an estimate is made of. It has the constants of every method's error.
 
 A measure is a formula in the means x f of some functions f of the state, under a vector x that was computed. So an
 error is found in three stages.

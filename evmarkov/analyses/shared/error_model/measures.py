@@ -18,13 +18,11 @@ from collections.abc import Sequence
 
 from evmarkov.language.expressions import Expression, image, walk
 from evmarkov.language.intervals import ANYTHING, Interval
+from evmarkov.language.operations import ROUNDED
 from evmarkov.runtime.floats import EPSILON
 
 Enclosures = dict[Expression, Interval]
 """For each part of a formula, an interval that holds its true value."""
-
-# The operations whose results are rounded. The others, such as `min` or a change of sign, are exact.
-_ROUNDED_OPERATIONS = ("add", "mul", "div", "pow", "sqrt", "exp", "log")
 
 
 def mean_interval(mean: float, error: float, bounds: Interval) -> Interval:
@@ -46,7 +44,7 @@ def enclose(formulas: Sequence[Expression], enclosures: Enclosures) -> None:
             continue
         operands = [enclosures[argument] for argument in part.args]
         low, high = image(part, operands)
-        if part.op in _ROUNDED_OPERATIONS:
+        if part.op in ROUNDED:
             low, high = _rounded_outwards(part.op, operands, low, high)
         # The comparison fails if either end is NaN.
         enclosures[part] = (low, high) if low <= high else ANYTHING
@@ -56,7 +54,7 @@ def _rounded_outwards(operation: str, operands: Sequence[Interval], low: float, 
     """The computed ends of an interval, each moved out by EPSILON of its size for each operand.
 
     A sum or a product of n operands rounds n - 1 times, by at most EPSILON / 2 each, and moving the end rounds once
-    more. For `exp` and `log` this relies on a library that is right to within a unit in the last place.
+    more. The ranges of `exp`, `log` and `pow` come widened for the C library: see `library_intervals`.
     """
     low_size = abs(low)
     high_size = abs(high)

@@ -42,7 +42,7 @@ _CORRECTION_DOMINANCE = 3
 _BALANCE_RTOL = 1e-9
 _BALANCE_ATOL = 1e-200
 
-_LEAST_DIVISOR = 1e-300
+_LEAST_DIVISOR = 1e-300  # in place of the residual of a guess that is exact
 
 
 @attrs.frozen(eq=False)
@@ -168,6 +168,7 @@ class Equilibrium:
             if self._automatic and not self._solver_has_run:
                 self._run_solver()
             elif isinstance(remaining_methods(self.problem)[0], Gth):
+                # Only for the reference, which `gth` leaves in `state`. If it gives up, an iteration is next.
                 Auto().solve(attrs.evolve(self.problem, guess=self._iterate))
             else:
                 try:

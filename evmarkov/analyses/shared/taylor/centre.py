@@ -41,7 +41,7 @@ _WORST_STATIONARY_ERROR = 1e-8
 _WORST_TERM_ERROR = 1e-4
 
 
-class Solution(NamedTuple):
+class SolvedTerm(NamedTuple):
     """The outcome of one linear solve."""
 
     vector: Array
@@ -129,10 +129,10 @@ class Centre:
         shortest_stay = 1 / self.chain.operator.exit_rates().max()
         return excess_time + shortest_stay
 
-    def solve(self, rhs: Array, guess: Array | None = None) -> Solution:
+    def solve(self, rhs: Array, guess: Array | None = None) -> SolvedTerm:
         """The x that sums to 0 with x Q + rhs = 0, for an `rhs` that sums to 0. It may overwrite `rhs`."""
         if not rhs.any():
-            return Solution(np.zeros(len(rhs)), 0.0)
+            return SolvedTerm(np.zeros(len(rhs)), 0.0)
         if self.substitutes:
             return self._substitute(rhs)
         return self._run_solver(rhs, guess)
@@ -142,13 +142,13 @@ class Centre:
         assert self._topological_order is not None
         return Substitution(self.chain, self._topological_order)
 
-    def _substitute(self, rhs: Array) -> Solution:
+    def _substitute(self, rhs: Array) -> SolvedTerm:
         x = self._substitution(rhs, "left")
         # The equations leave the entry of the absorbing state free, so that it can make the sum 0.
         x[self.likely] = -x.sum()
-        return Solution(x, error_model.substitution_error(vectors.absolute_sum(x)))
+        return SolvedTerm(x, error_model.substitution_error(vectors.absolute_sum(x)))
 
-    def _run_solver(self, rhs: Array, guess: Array | None) -> Solution:
+    def _run_solver(self, rhs: Array, guess: Array | None) -> SolvedTerm:
         # There is a solution only if the right-hand side sums to 0, which rounding upsets.
         vectors.update(rhs, 1, -rhs.sum(), self.stationary)
         problem = with_guess(attrs.evolve(self.problem, rhs=rhs), guess)
@@ -166,7 +166,7 @@ class Centre:
             if complaint:
                 message = f"{complaint} {message}"
             raise AccuracyError(message.strip())
-        return Solution(x, error)
+        return SolvedTerm(x, error)
 
 
 def _only_closed_class(chain: CompiledChain) -> _ClosedClass:
@@ -184,9 +184,9 @@ def _only_closed_class(chain: CompiledChain) -> _ClosedClass:
     return _ClosedClass(first_state=int(states[0]), is_absorbing=len(states) == 1)
 
 
-def _stationary_vector(limit: LimitingDistribution) -> Solution:
+def _stationary_vector(limit: LimitingDistribution) -> SolvedTerm:
     best, trouble = limit.settle(lambda approximation: approximation.distance() / _STATIONARY_AIM)
     error = best.distance()
     if trouble is not None and error > _WORST_STATIONARY_ERROR:
         raise AccuracyError(f"The chain could not be solved at the centre. {trouble}".strip())
-    return Solution(best.vector, error)
+    return SolvedTerm(best.vector, error)

@@ -37,8 +37,9 @@ def smooth(node: Expression, arguments: Sequence[Germ]) -> Germ:
             state_axes = first.jet.terms.ndim - 1
             half = np.full((1,) * state_axes, 0.5)
             return _constant_power(first, half, node.args[0])
-        case _:
+        case "pow":
             return _power(first, arguments[1], node.args[0])
+    raise NotImplementedError(f"{node.op} is in SMOOTH, but has no rule.")
 
 
 def _sum(summands: Sequence[Germ]) -> Germ:

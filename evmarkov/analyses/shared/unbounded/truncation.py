@@ -168,12 +168,14 @@ def _compile_truncation(inputs: Inputs, truncated: Table) -> CompiledChain:
 
 
 def _with_edge_taken_out(answer: Answer[Solution]) -> Answer[Solution]:
-    """Remove `EDGE` from the answer's groups, in place, and give its largest value as `unseen`."""
+    """Remove `EDGE` from the answer's groups, in place, and give its largest value as `edge_probability`."""
     probabilities = []
     for group in answer.groups:
         if EDGE in group:
             probabilities.append(group.pop(EDGE).value)
-    return attrs.evolve(answer, edge_probability=max(probabilities, default=0.0))
+    if not probabilities:  # to take it for 0 would let an unstable model settle
+        raise RuntimeError("An analysis must report the measure EDGE of a truncation.")
+    return attrs.evolve(answer, edge_probability=max(probabilities))
 
 
 def _settled_groups(answer: Answer[Solution], previous: _Finished | None, tolerance: Tolerance) -> _Groups | None:
