@@ -6,6 +6,7 @@ States are passed as the rows of an array. Bounds on functions are a row of lowe
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping, Sequence
 
 import attrs
 import numpy as np
@@ -19,6 +20,7 @@ from evmarkov.compiler.algebra import bind, range_within
 from evmarkov.compiler.states.layout import volume
 from evmarkov.compiler.table import Table
 from evmarkov.language.evaluation import Array, evaluate
+from evmarkov.language.expressions import Expression, Variable
 
 
 class Classes:
@@ -61,12 +63,15 @@ class Classes:
 
     def function_ranges(self, measures: Measures, table: Table, states: Array) -> Array:
         """Bounds on each function in the long run. These states of `table` show how far unbounded variables go."""
-        region = {}
+        region: dict[Variable, tuple[float, float]] = {}
         for variable, highest_seen in zip(table.variables, states.max(axis=0).tolist()):
             if variable.high == math.inf:
                 region[variable] = (variable.low, error_model.assumed_ceiling(variable.low, highest_seen))
-        ranges = [range_within(bind(function, measures.values), region) for function in measures.functions]
-        return np.array(ranges, float).reshape(-1, 2).T
+        functions = [bind(function, measures.values) for function in measures.functions]
+        whole_ranges = _ranges_within(functions, {})
+        if not region:
+            return whole_ranges
+        return error_model.assumed_ranges(whole_ranges, _ranges_within(functions, region))
 
     def class_mean_ranges(self, measures: Measures, states: Array, seen_ranges: Array) -> Array:
         """Bounds on each function's mean in any closed class.
@@ -133,3 +138,9 @@ class ListedClasses(Classes):
         low = np.fmin.reduce(values, axis=1, initial=math.inf)
         high = np.fmax.reduce(values, axis=1, initial=-math.inf)
         return np.array([low, high])
+
+
+def _ranges_within(functions: Sequence[Expression], region: Mapping[Variable, tuple[float, float]]) -> Array:
+    """A row of lower bounds, and one of upper bounds."""
+    ranges = [range_within(function, region) for function in functions]
+    return np.array(ranges, float).reshape(-1, 2).T

@@ -116,3 +116,14 @@ def test_a_rare_event_that_is_never_seen_makes_no_measure_infinite():
 def test_correlated_batches_meet_no_tolerance():
     with pytest.raises(ev.AccuracyError, match="still correlated"):
         ev.simulate(queue(3000, 1, 1), events=10**5, rtol=0.9, seed=1)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_level_that_an_unbounded_queue_never_reached_is_allowed_for(seed):
+    model = queue(math.inf, 1, 2)
+    n = model["n"]
+    model = model.with_measures({"over": n > 20, "excess": ev.maximum(n - 20, 0)})
+    run = ev.simulate(model, events=10**5, seed=seed)
+    for name, exact in {"over": 2.0**-21, "excess": 2.0**-20}.items():
+        assert abs(run[name] - exact) <= run.error(name) < 1e-4
+    assert "over, excess never varied" in run.notes[-1]

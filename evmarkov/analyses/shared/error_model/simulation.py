@@ -74,11 +74,21 @@ def unseen_probability(trials: int) -> float:
 
 
 def assumed_ceiling(low: int, highest_seen: int) -> int:
-    """Where an unbounded variable is taken to end, when the range of a function is needed.
+    """Where an unbounded variable is taken to end, for a function that has no bound otherwise.
 
-    It is given twice as many values as the run has shown. That is a choice, since no finite range is safe.
+    It is given twice as many values as up to `highest_seen`. That is a choice, since no finite range is safe.
     """
     return 2 * highest_seen - low + 1
+
+
+def assumed_ranges(whole: Array, below_ceilings: Array) -> Array:
+    """The range of each function, from its `whole` range and that below the assumed ceilings. Each has two rows.
+
+    A ceiling stands in only for a bound that is infinite. Nor does it for a function that is constant below it, such as
+    max(n - 20, 0) in a run that stays under 10: that would get an interval of no width.
+    """
+    low, high = below_ceilings
+    return np.where(np.isinf(whole) & (low < high), below_ceilings, whole)
 
 
 def greatest_deviations(means: Array, ranges: Array) -> Array:
