@@ -39,8 +39,6 @@ FUNCTIONS = dict(public_functions())
 def test_every_option_is_explained(name):
     function = FUNCTIONS[name]
     options = set(inspect.signature(function).parameters) - {"self"}
-    if function is ev.solvers.Problem:
-        options.remove("state")  # the built-in solvers' own
     explained = set(re.findall(r"^\s*\*{0,2}(\w+): ", inspect.getdoc(function), re.MULTILINE))
     assert options - explained == set()
 

@@ -14,6 +14,7 @@ from evmarkov.solvers.iterative.bicgstab import BiCGStab
 from evmarkov.solvers.iterative.gmres import Gmres
 from evmarkov.solvers.iterative.multilevel import Multilevel
 from evmarkov.solvers.problem import ChainLike, Problem, Solver
+from evmarkov.solvers.state import state_of
 
 # These are all choices. Larger values favour elimination, which may be slow. Smaller ones favour iteration, which may
 # stall and loses tiny probabilities.
@@ -94,7 +95,7 @@ class Auto:
                 if not drop_present_method(problem, str(failure)):
                     raise
             else:
-                problem.state.method_used = methods[0].name
+                state_of(problem).method_used = methods[0].name
                 return x
 
 
@@ -126,9 +127,9 @@ def _ranked_by_time(chain: ChainLike) -> tuple[list[Solver], str]:
 def remaining_methods(problem: Problem, planner: Auto | None = None) -> list[Solver]:
     """The methods that have not yet failed on the problem's chain, the present one first.
 
-    The list is that of `problem.state`, and not a copy. If there is none yet, `planner` makes it.
+    The list is that of `state_of(problem)`, and not a copy. If there is none yet, `planner` makes it.
     """
-    state = problem.state
+    state = state_of(problem)
     if state.methods is None:
         if planner is None:
             planner = Auto()
@@ -144,7 +145,7 @@ def expect_solves(problem: Problem, solves: int) -> None:
     chain = problem.chain
     if isinstance(methods[0], Gth):
         return
-    if problem.state.notes:  # a method has failed, and it may have been elimination
+    if state_of(problem).notes:  # a method has failed, and it may have been elimination
         return
     if Gth().refusal(chain) is not None:
         return
@@ -160,5 +161,5 @@ def drop_present_method(problem: Problem, reason: str) -> bool:
     if len(methods) == 1:
         return False
     del methods[0]
-    problem.state.notes.append(f"{reason} Moved on to {methods[0].name}.")
+    state_of(problem).notes.append(f"{reason} Moved on to {methods[0].name}.")
     return True

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import weakref
-from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from collections.abc import Callable, Hashable
+from typing import Any, Protocol, runtime_checkable
 
 import attrs
 import numpy as np
@@ -30,81 +29,12 @@ class ChainLike(Protocol):
         """Q as a sparse matrix."""
 
 
-class Factors(Protocol):
-    """A generator from which all states but one have been eliminated."""
+class Cache(dict[str, Any]):
+    """The default `Problem.cache`. Beside its entries, it carries what `state.py` keeps for the built-in solvers."""
 
-    @property
-    def root(self) -> int:
-        """The state that is left."""
-
-    def stationary(self) -> Array:
-        """A multiple of the stationary vector."""
-
-    def solve(self, rhs: Array, side: Side) -> Array:
-        """The solution that is 0 at the root."""
-
-
-class PinnedFactors(NamedTuple):
-    """SuperLU's factors of the matrix A of `problem.pinned(state)`."""
-
-    substitute: Callable[[Array], Array]
-    """Takes b, and returns the x with A x = b."""
-    state: int
-
-
-class Hierarchy(NamedTuple):
-    """Ever coarser chains, as `multilevel` builds them."""
-
-    cycle: Callable[[Array, Problem, float], None]
-    """Improves a vector for a problem, in place. The number is the factor on each coarse correction."""
-    distribution: Array
-    """The approximate distribution from which the coarse chains were made."""
-
-
-@attrs.define(eq=False)
-class SolverState:
-    """What the built-in solvers have found out about one chain, which saves work in every later problem on it."""
-
-    chain: CompiledChain
-    absorbing: int | None
-    cache: dict[str, Any]
-    """The `cache` of the problems that share this state. It only identifies them, and is never read or written."""
-
-    methods: list[Solver] | None = None
-    """The methods that `auto` has left to try, the present one first. None until it has made its plan."""
-    method_used: str | None = None
-    """The name of the method that gave the latest of `auto`'s answers."""
-    notes: list[str] = attrs.Factory(list)
-    """For each method that `auto` gave up on, why."""
-
-    gth_factors: Factors | None = None
-    exact_distribution: Array | None = None
-    """The stationary distribution from `gth`, which is right to rounding."""
-    lu_factors: dict[Side, PinnedFactors] = attrs.Factory(dict)
-    hierarchy: Hierarchy | None = None
-
-    def serves(self, problem: Problem) -> bool:
-        """Whether the problem may use this state. `attrs.evolve` hands a state on even where the chain changes."""
-        same_system = self.chain is problem.chain.compiled and self.absorbing == problem.absorbing
-        return same_system and self.cache is problem.cache
-
-
-class _StateKey(NamedTuple):
-    cache_id: int
-    chain_id: int
-    absorbing: int | None
-
-
-# The states in use, so that a `Problem` made with the `cache` of another shares its factorisation too. A state keeps
-# its cache and its chain alive, so their `id`s are not taken by other objects while it is listed.
-_states: weakref.WeakValueDictionary[_StateKey, SolverState] = weakref.WeakValueDictionary()
-
-
-def _shared_state(problem: Problem) -> SolverState:
-    """The state of the other problems with this cache, chain and absorbing state, or a new one if there are none."""
-    chain = problem.chain.compiled
-    key = _StateKey(id(problem.cache), id(chain), problem.absorbing)
-    return _states.setdefault(key, SolverState(chain, problem.absorbing, problem.cache))
+    def __init__(self, *entries: Any) -> None:
+        super().__init__(*entries)
+        self.states: dict[Hashable, Any] = {}
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -149,13 +79,7 @@ class Problem:
     reduction: float = 1e-12
     enough: Callable[[Array], float] | None = None
     likely: int | None = None
-    cache: dict[str, Any] = attrs.Factory(dict)
-    state: SolverState = attrs.field(default=None, repr=False)  # type: ignore[assignment]
-    """The built-in solvers' own counterpart of `cache`. It is no part of the public interface."""
-
-    def __attrs_post_init__(self) -> None:
-        if self.state is None or not self.state.serves(self):
-            object.__setattr__(self, "state", _shared_state(self))  # the class is frozen
+    cache: dict[str, Any] = attrs.Factory(Cache)
 
     def start(self) -> Array:
         """Return a new vector to iterate on.

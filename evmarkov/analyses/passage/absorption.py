@@ -234,13 +234,7 @@ class Absorption:
         success = len(self._undecided)  # the number of the state that stands for the target
         entrances = np.flatnonzero(self._success_rates)
         entrance_rates = self._success_rates[entrances]
-
-        def moments(x: Array) -> Array:
-            cdf = x[success]
-            pdf = (x[entrances] * entrance_rates).sum()
-            undecided = x[:success].sum()
-            return np.array([cdf, pdf, undecided])
-
+        moments = functools.partial(_distribution_moments, success, entrances, entrance_rates)  # which can be pickled
         spreads = np.array([1, self._success_rates.max(initial=0), 1])
         return StateFunctions(moments, absolute=np.arange(len(spreads)), spreads=spreads)  # none is negative
 
@@ -266,6 +260,14 @@ class Absorption:
             error = error_model.distribution_error(value, transient_error, spread, self._start_error)
             estimates.append(Estimate(value, error))
         return DistributionPoint(*estimates)
+
+
+def _distribution_moments(success: int, entrances: Array, entrance_rates: Array, x: Array) -> Array:
+    """The fields of a `DistributionPoint`, from a distribution over the undecided states and then the target."""
+    cdf = x[success]
+    pdf = (x[entrances] * entrance_rates).sum()
+    undecided = x[:success].sum()
+    return np.array([cdf, pdf, undecided])
 
 
 def _stopped_rates(chain: CompiledChain, target: Array) -> scipy.sparse.csr_array:

@@ -18,6 +18,7 @@ from evmarkov.solvers.auto import Auto
 from evmarkov.solvers.elimination.substitution import Substitution
 from evmarkov.solvers.problem import Problem, Solver
 from evmarkov.solvers.registry import require_no_refusal, run_solver
+from evmarkov.solvers.state import state_of
 
 # What the first solve reduces its residual by, and what each further one does, which starts from the last solution.
 # Together they reach the rounding of the residual, which a solver that is asked for it at once may stall short of.
@@ -79,7 +80,7 @@ class AbsorbingEquations:
         require_no_refusal(self._solver, problem.chain)
         for _ in range(_MAX_SOLVES):
             x, _ = run_solver(self._solver, problem)
-            method = problem.state.method_used or self._solver.name
+            method = state_of(problem).method_used or self._solver.name
             residual = abs(problem.residual(x))
             rounding = error_model.residual_rounding(exit_rates, x)
             if method == "gth" and error_model.is_only_rounding(residual, rounding):

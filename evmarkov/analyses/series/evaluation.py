@@ -72,4 +72,6 @@ def formula_in_partial_sums(expansion: Expansion, name: str, values: Array, orde
     means = dict(zip(observables.leaves, partial_sums))
     parameters = expansion.chain.table.at({**expansion.terms.values, expansion.parameter: values})
     formula = substitute(observables.measures[name], observables.statistics)
-    return evaluate(formula, parameters | means)[()]  # the index turns an array without axes into a number
+    # A formula that reads no mean gives one number for all the values.
+    results = np.broadcast_to(evaluate(formula, parameters | means), values.shape)
+    return results.copy()[()]  # the index turns an array without axes into a number

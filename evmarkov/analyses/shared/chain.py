@@ -231,6 +231,12 @@ def facade_of(compiled: CompiledChain) -> Chain:
     return _facades.setdefault(id(compiled), Chain(compiled))
 
 
+def compiled_behind(chain: Chain) -> CompiledChain:
+    """Unwrap a user's chain, and have `facade_of` give that one back. It may be a copy that was never registered."""
+    _facades[id(chain.compiled)] = chain
+    return chain.compiled
+
+
 def compile(model: Model, /, *, storage: str = "auto") -> Chain:
     """Check a model and find its reachable states. Every analysis takes the `Chain` in place of the model.
 

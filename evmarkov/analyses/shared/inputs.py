@@ -9,7 +9,7 @@ from typing import Any
 import attrs
 
 from evmarkov.analyses.shared.arguments import as_condition
-from evmarkov.analyses.shared.chain import Chain
+from evmarkov.analyses.shared.chain import Chain, compiled_behind
 from evmarkov.analyses.shared.starts import is_vector, named_start, vector_start
 from evmarkov.compiler.chain import CompiledChain
 from evmarkov.compiler.driver import as_box, build, compile_model
@@ -43,7 +43,7 @@ class Inputs:
     def __init__(self, given: Model | Chain, initial: Any = None) -> None:
         self.model = model_of(given).copy()
         if isinstance(given, Chain):
-            self.chain = given.compiled
+            self.chain = compiled_behind(given)
             self.table = self.chain.table
             self.table.require_as_declared()
         elif is_vector(initial):  # its entries mean nothing until the states are numbered

@@ -29,6 +29,7 @@ from evmarkov.runtime.resources import count, report, require_memory
 from evmarkov.solvers.auto import Auto, expect_solves, remaining_methods
 from evmarkov.solvers.problem import Problem
 from evmarkov.solvers.registry import run_solver
+from evmarkov.solvers.state import state_of
 
 # These constants are choices that steer the work. The error is estimated afterwards, whatever they are.
 
@@ -86,7 +87,7 @@ class _Resolvent:
     @property
     def eliminates(self) -> bool:
         """Whether the solves are by elimination, and not by iteration."""
-        return self._system.state.gth_factors is not None
+        return state_of(self._system).gth_factors is not None
 
     def __call__(self, vector: Array) -> Product:
         system = attrs.evolve(self._system, rhs=np.append(self.shift * vector, 0))

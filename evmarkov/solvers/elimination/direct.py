@@ -11,7 +11,8 @@ from evmarkov.errors import AccuracyError
 from evmarkov.language.evaluation import Array
 from evmarkov.solvers.costs import refusal_for_factors
 from evmarkov.solvers.iterative.jacobi import Jacobi, jacobi_step
-from evmarkov.solvers.problem import ChainLike, PinnedFactors, Problem, state_to_pin
+from evmarkov.solvers.problem import ChainLike, Problem, state_to_pin
+from evmarkov.solvers.state import PinnedFactors, state_of
 
 # The rarer the pinned state, the worse the condition of the system. One with less than this share of the highest
 # probability is replaced. A higher share would factor more chains twice.
@@ -49,7 +50,7 @@ class Direct:
 
     def solve(self, problem: Problem) -> Array:
         """A solution of the problem."""
-        factors = problem.state.lu_factors
+        factors = state_of(problem).lu_factors
         side = problem.side
         if side not in factors:
             factors[side] = _factor(problem, _likely_state(problem))

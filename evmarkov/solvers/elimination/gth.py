@@ -15,7 +15,8 @@ from evmarkov.solvers.costs import FLOPS_PER_SECOND, refusal_for_factors
 from evmarkov.solvers.elimination import dissection
 from evmarkov.solvers.elimination.dense_gth import DenseFactors, Underflow
 from evmarkov.solvers.elimination.frontal_gth import FrontalFactors
-from evmarkov.solvers.problem import ChainLike, Factors, Problem, state_to_pin
+from evmarkov.solvers.problem import ChainLike, Problem, state_to_pin
+from evmarkov.solvers.state import Factors, state_of
 
 # Up to this many states, the matrix is dense and NumPy does the work, so that small models wait for no compiler.
 # That is a matrix of 18 MB, and about 2e9 operations.
@@ -68,7 +69,7 @@ class Gth:
 
     def solve(self, problem: Problem) -> Array:
         """A solution of the problem."""
-        state = problem.state
+        state = state_of(problem)
         if state.gth_factors is None:
             state.gth_factors = self._factor(problem, _first_root(problem))
 

@@ -21,7 +21,8 @@ from evmarkov.solvers.elimination import dissection
 from evmarkov.solvers.elimination.gth import Gth
 from evmarkov.solvers.iterative.grouping import COARSEST, Grouping, group_states
 from evmarkov.solvers.iterative.preconditioning import OMEGA
-from evmarkov.solvers.problem import Hierarchy, Problem
+from evmarkov.solvers.problem import Problem
+from evmarkov.solvers.state import Hierarchy
 
 # These three are choices. More of each gives better shares or a stronger cycle, at a cost in proportion.
 _BUILDS = 2  # the second build starts from the distribution that the first has found
@@ -37,7 +38,7 @@ def build_hierarchy(problem: Problem) -> Hierarchy:
     chain = problem.chain.compiled
     rates = chain.operator.rates()
     # A problem with a state of its own, so that what `gth` finds here is not taken for the caller's.
-    template = Problem(chain=problem.chain, absorbing=problem.absorbing, likely=problem.likely)
+    template = Problem(chain=chain, absorbing=problem.absorbing, likely=problem.likely)
     finest = _Grid(template, rates, dissection.coordinates(chain, rates))
 
     if problem.rhs is None:
@@ -121,7 +122,7 @@ class _Grid:
         """Improve x in place, by a W-cycle: smooth, correct by two cycles on the coarser chain, and smooth again."""
         if self.coarser is None:
             template = self.template
-            for_error = attrs.evolve(problem, rhs=problem.residual(x), cache=template.cache, state=template.state)
+            for_error = attrs.evolve(problem, rhs=problem.residual(x), cache=template.cache)
             x += _solve_coarsest(for_error)
             return
 

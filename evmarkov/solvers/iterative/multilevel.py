@@ -14,7 +14,8 @@ from evmarkov.solvers.iterative.hierarchy import build_hierarchy
 from evmarkov.solvers.iterative.preconditioning import Preconditioned
 from evmarkov.solvers.iterative.settings import positive
 from evmarkov.solvers.iterative.stopping import StoppingRule
-from evmarkov.solvers.problem import ChainLike, Hierarchy, Problem
+from evmarkov.solvers.problem import ChainLike, Problem
+from evmarkov.solvers.state import Hierarchy, state_of
 
 # A correction that is constant on each group falls short of a smooth error, so it is multiplied by this. The value is a
 # choice between 1, which converges slowly, and 2, which overshoots an exact correction by as much as it mends. It is
@@ -71,9 +72,10 @@ class Multilevel:
 
     def solve(self, problem: Problem) -> Array:
         """A solution of the problem."""
-        if problem.state.hierarchy is None:
-            problem.state.hierarchy = build_hierarchy(problem)
-        hierarchy = problem.state.hierarchy
+        state = state_of(problem)
+        if state.hierarchy is None:
+            state.hierarchy = build_hierarchy(problem)
+        hierarchy = state.hierarchy
         if problem.rhs is None and problem.guess is None:
             problem = attrs.evolve(problem, guess=hierarchy.distribution)
 

@@ -1,4 +1,5 @@
 import math
+import pickle
 from fractions import Fraction
 
 import naive
@@ -80,3 +81,8 @@ def test_both_storages_and_a_large_cyclic_chain():
 def test_a_mean_whose_square_overflows():
     with pytest.raises(ev.AccuracyError, match=r"The mean time is 1e\+160, so its square is too large"):
         ev.passage(graph("0>1 1e-160"), until="s == 1")
+
+
+def test_a_result_with_times_can_be_pickled():
+    result = pickle.loads(pickle.dumps(ev.passage(queue(1, 2, 1), until="n == 1", times=[1])))
+    assert_allclose(result.cdf(3), 1 - math.exp(-6), rtol=1e-9, atol=0)

@@ -317,3 +317,11 @@ def test_approximants_that_have_not_met_the_far_boundary_are_not_believed(capaci
 def test_approximants_that_have_met_the_far_boundary_are_believed():
     value = ev.series(large_box(30), "mu", order=70)(1.05, method="pade")["full"]
     assert_allclose(value, float(chance_of_full(30, 1.05)), rtol=1e-6, atol=0)
+
+
+def test_a_measure_that_never_has_a_value_can_be_drawn(tmp_path):
+    model = queue(10, 1, 2)
+    n = model["n"]
+    series = ev.series(model.with_measures({"mean": n, "never": ev.mean(n > 11) / ev.mean(n > 10)}), "lam", order=4)
+    assert np.isnan(series.partial_sum("never", [0.1, 0.2])).tolist() == [True, True]
+    assert [axes.get_ylabel() for axes in series.plot(tmp_path / "series.png").axes] == ["mean", "never"]

@@ -25,6 +25,7 @@ from evmarkov.solvers.auto import Auto, drop_present_method, remaining_methods
 from evmarkov.solvers.elimination.gth import Gth
 from evmarkov.solvers.problem import Problem, Solver
 from evmarkov.solvers.registry import require_no_refusal, run_solver
+from evmarkov.solvers.state import state_of
 
 # By what factor a solver is asked to reduce its residual. These steer the work only, since every answer is checked.
 # Asking for too little costs a further round with its check, and asking for too much costs iterations.
@@ -118,14 +119,14 @@ class Equilibrium:
         """The name of the method that gave the vector."""
         if not self._automatic:
             return self.solver.name
-        if self.problem.state.method_used is None:
+        if state_of(self.problem).method_used is None:
             return Gth.name
-        return self.problem.state.method_used
+        return state_of(self.problem).method_used
 
     @property
     def notes(self) -> list[str]:
         """For each method that `auto` gave up on, why."""
-        return self.problem.state.notes if self._automatic else []
+        return state_of(self.problem).notes if self._automatic else []
 
     @property
     def vector(self) -> Array:
@@ -163,7 +164,7 @@ class Equilibrium:
             self._run_solver()
 
         # Any of the solves below may end in elimination, whose answer then settles the matter.
-        state = self.problem.state
+        state = state_of(self.problem)
         while state.exact_distribution is None:
             if self._automatic and not self._solver_has_run:
                 self._run_solver()
@@ -183,7 +184,7 @@ class Equilibrium:
 
     def escalate(self, reason: str) -> bool:
         """Turn to the next method of `auto`. Returns whether there is one that could help."""
-        if self.problem.state.exact_distribution is not None:
+        if state_of(self.problem).exact_distribution is not None:
             return False
         if not drop_present_method(self.problem, reason):
             return False
@@ -198,7 +199,7 @@ class Equilibrium:
         return self._iterate
 
     def _best_vector(self) -> Array:
-        exact = self.problem.state.exact_distribution
+        exact = state_of(self.problem).exact_distribution
         return self._solver_vector() if exact is None else exact
 
     def _jump_rate(self, x: Array) -> float:
@@ -304,8 +305,8 @@ def hitting_times(base: Problem, x: Array, likely: int, guess: Array | None = No
 def _plan_methods(solver: Solver, problem: Problem) -> None:
     """Raise if the solver cannot take the chain. The plan of `auto` looks up the free memory, so it is made once."""
     if isinstance(solver, Auto):
-        problem.state.methods, _ = solver.plan(problem.chain)
-    if not problem.state.methods:
+        state_of(problem).methods, _ = solver.plan(problem.chain)
+    if not state_of(problem).methods:
         require_no_refusal(solver, problem.chain)
 
 

@@ -23,6 +23,7 @@ from evmarkov.solvers.auto import Auto
 from evmarkov.solvers.elimination.substitution import Substitution
 from evmarkov.solvers.problem import Problem, Solver
 from evmarkov.solvers.registry import require_no_refusal, run_solver
+from evmarkov.solvers.state import state_of
 
 # An allowance for the vectors over all states that a series needs beside its terms: those of the solver, the stationary
 # vector, the hitting times and the right-hand side.
@@ -114,8 +115,8 @@ class Centre:
             return self.solver.name
         if self.substitutes:
             return "substitution"
-        if self.problem.state.method_used:
-            return self.problem.state.method_used
+        if state_of(self.problem).method_used:
+            return state_of(self.problem).method_used
         return "gth"  # nothing had to be solved
 
     @functools.cached_property

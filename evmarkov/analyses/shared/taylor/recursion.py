@@ -26,6 +26,7 @@ from evmarkov.compiler.kernels.cache import SMALL
 from evmarkov.language.evaluation import Array
 from evmarkov.language.expressions import Parameter
 from evmarkov.runtime.resources import available_memory, count, report, require_memory
+from evmarkov.solvers.state import state_of
 
 # All terms are kept, for a later expansion to start from, if they fit in both of these. They are choices: the result
 # holds the memory for as long as it lives, and all that is lost without the terms is a good start.
@@ -73,7 +74,7 @@ def taylor(
         triangular=centre.triangular,
         solver=centre.method,
         vectors=recursion.kept_terms(),
-        notes=tuple(centre.problem.state.notes),
+        notes=tuple(state_of(centre.problem).notes),
     )
 
 
