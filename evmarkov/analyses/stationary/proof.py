@@ -12,7 +12,7 @@ from evmarkov.analyses.shared.limiting.distribution import LimitingDistribution
 from evmarkov.analyses.shared.limiting.equilibrium import Equilibrium
 from evmarkov.analyses.shared.limiting.measuring import Solved
 from evmarkov.analyses.shared.limiting.restart import class_entries
-from evmarkov.analyses.shared.observables import Observables
+from evmarkov.analyses.shared.observables import Means, Observables
 from evmarkov.compiler import vectors
 from evmarkov.compiler.chain import CompiledChain
 from evmarkov.compiler.states.shifts import MAX_SHIFTS_PER_MOVE
@@ -49,8 +49,16 @@ def proven_estimates(limit: LimitingDistribution, observables: Observables, solv
     estimates = observables.estimates(means, errors, solved.values, "proven")
     for name, estimate in estimates.items():
         if estimate.status == "failed":
-            raise AccuracyError(f"the interval for a divisor in {name} holds 0")
+            raise AccuracyError(_why_unbounded(name, observables, Means(means, errors), solved.values))
     return estimates
+
+
+def _why_unbounded(name: str, observables: Observables, means: Means, values: Values) -> str:
+    """Why a measure has no finite interval, as a clause. The cause is in a function of the state, or in its means."""
+    finite_errors = np.where(np.isfinite(means.errors), means.errors, 0)
+    if observables.estimates(means.means, finite_errors, values)[name].status != "failed":
+        return f"the rounding in {name} has no bound, since in some state a part of it cancels or overflows"
+    return f"the interval for {name} is unbounded, as when that for a divisor or under a logarithm holds 0"
 
 
 def _distance(limit: LimitingDistribution, x: Array, summation: float) -> float:
@@ -77,6 +85,8 @@ def _class_distance(equilibrium: Equilibrium, x: Array, rate_error: float) -> fl
     chain = equilibrium.chain
     if chain.size == 1:
         return 0.0
+    if not np.isfinite(rate_error):
+        raise AccuracyError("the rounding in a rate has no bound, since in some state a part cancels or overflows")
     operator = chain.operator
     likely, times = equilibrium.hitting_times()
     exit_rates = operator.exit_rates()

@@ -5,6 +5,7 @@ from fractions import Fraction
 
 import attrs
 import numpy as np
+import pytest
 from helpers import graph
 
 import evmarkov as ev
@@ -35,3 +36,36 @@ def test_the_bound_holds_where_it_is_sharp():
         ratios.append(float(abs(Fraction(result["p1"]) - truth)) / result.error("p1"))
     print(f"worst of {len(ratios)} ratios: {max(ratios):.7g}")
     assert 0.99 < max(ratios) <= 1
+
+
+def two_states(rate=lambda n: 1):
+    model = ev.Model("switch")
+    n = model.variable("n", 0, 1)
+    model.event("flip", {n: 1 - n}, n >= 0, rate(n))
+    return model, n
+
+
+def cancelling(n):
+    """It is computed as 16 or 64, where the exact values are 20 and 60."""
+    return (1e17 + (20.0 + 40.0 * n)) - 1e17
+
+
+def test_a_refusal_names_a_function_whose_rounding_has_no_bound():
+    model, n = two_states()
+    model.measure("f", ev.log(cancelling(n)))
+    with pytest.raises(ev.AccuracyError, match="the rounding in f has no bound"):
+        ev.solve(model, prove=True)
+
+
+def test_a_refusal_names_a_rate_whose_rounding_has_no_bound():
+    model, n = two_states(rate=lambda n: ev.log(cancelling(n)))
+    model.measure("f", n)
+    with pytest.raises(ev.AccuracyError, match="the rounding in a rate has no bound"):
+        ev.solve(model, prove=True)
+
+
+def test_a_refusal_names_a_divisor_that_may_be_0():
+    model, n = two_states()
+    model.measure("f", 1 / (ev.mean(n) - (0.5 - 1e-14)))
+    with pytest.raises(ev.AccuracyError, match="the interval for f is unbounded"):
+        ev.solve(model, prove=True, rtol=0.9)
