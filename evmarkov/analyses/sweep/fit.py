@@ -164,22 +164,21 @@ class Fit:
         return self._solver.solve(index, chain, guess=Guess(solved.approximation.vector)).point
 
     def _add_support_point(self, factor: float, solution: Solution) -> None:
-        """Take a solve into the fit, unless it has other closed classes or its mixing time cannot be had."""
+        """Take a solve into the fit, unless it has other closed classes or its hitting times cannot be had."""
         limit, solved = solution
         if not _same_classes(limit.labels, self._class_labels):
             return
         vector = solved.approximation.vector[self._recurrent_states]
         if len(vector) == 1:  # an absorbing state
-            point = SupportPoint(factor, likely_state=0, hitting_times=np.zeros(1), mixing_time=0.0)
+            point = SupportPoint(factor, likely_state=0, hitting_times=np.zeros(1))
             operator = limit.chain.operator
         else:
             _, equilibrium = limit.parts[0]
             try:
                 likely_state, hitting_times = equilibrium.hitting_times()
-                mixing_time = equilibrium.estimated_mixing_time()
             except AccuracyError:
                 return
-            point = SupportPoint(factor, likely_state, hitting_times, mixing_time)
+            point = SupportPoint(factor, likely_state, hitting_times)
             operator = equilibrium.chain.operator
         self._check.add(point, operator)
         self._vectors.add(vector)

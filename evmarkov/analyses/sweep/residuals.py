@@ -34,7 +34,6 @@ class SupportPoint(NamedTuple):
     factor: float
     likely_state: int
     hitting_times: Array  # from each state to the likely one
-    mixing_time: float
 
 
 class _Bracket(NamedTuple):
@@ -171,10 +170,8 @@ class ResidualCheck:
         end_exit_rates = [operator.exit_rates()[suspects] for operator in self._end_operators]
         exit_rates_below, exit_rates_above = np.einsum("ij,jk->ik", end_weights, end_exit_rates)
 
-        weights_below = error_model.residual_weights(below.hitting_times, below.mixing_time)
-        weights_above = error_model.residual_weights(above.hitting_times, above.mixing_time)
         return _Bracket(
-            residual_weights=np.maximum(weights_below, weights_above),
+            residual_weights=error_model.residual_weights(below.hitting_times, above.hitting_times),
             suspects=suspects,
             drift_below=_drift_at_support(below, suspects),
             drift_cross=cross[suspects],

@@ -77,11 +77,12 @@ class _Resolvent:
                 self._use_limit(problem)
 
     def _use_limit(self, problem: InitialValueProblem) -> None:
-        """With the limit, iterative solves get the right sum, and then their residuals last only for a mixing time."""
+        """With the limit, iterative solves get the right sum, so their residuals last only for the chain's memory."""
         self._limit = problem.limit.vector
+        # The memory takes a solve, which is of use only if the mixing time is short. An iterated limit has one.
         mixing_time = problem.limit.solution.solves[0].mixing_time
-        if mixing_time:
-            self._memory = min(self._memory, mixing_time)
+        if mixing_time is not None and mixing_time < self._memory:
+            self._memory = min(self._memory, max(mixing_time, problem.memory))
 
     @property
     def eliminates(self) -> bool:

@@ -11,6 +11,7 @@ import numpy as np
 
 from evmarkov.analyses.shared.error_model.transient import correction_errors, mean_errors
 from evmarkov.analyses.shared.limiting.distribution import LimitingDistribution
+from evmarkov.analyses.shared.limiting.memory import estimated_memory
 from evmarkov.compiler.chain import CompiledChain
 from evmarkov.language.evaluation import Array
 from evmarkov.solvers.auto import Auto
@@ -72,6 +73,12 @@ class InitialValueProblem:
         solution = LimitingDistribution(self.chain, self.start, Auto(), _LIMIT_RTOL)
         approximation = solution.closest()
         return Limit(approximation.vector, approximation.distance(), solution)
+
+    @functools.cached_property
+    def memory(self) -> float:
+        """For how long an irreducible chain remembers a disturbance. Raises `AccuracyError` if that cannot be had."""
+        equilibrium = self.limit.solution.solves[0]
+        return estimated_memory(equilibrium.problem, self.limit.vector, equilibrium.hitting_times())
 
 
 class Means(NamedTuple):

@@ -74,7 +74,8 @@ def iteration_rounding(mixing_time: float, longest_time: float, likely_probabili
     in full, since a tiny rate that is added to like exit rates is rounded the same way in all of them. What the rarity
     excuses comes to an error of at most 8 EPSILON / `likely_probability`.
 
-    Worst ratio: 0.57, on queues and on weakly joined clusters, iterated until only rounding is left.
+    Worst ratio: 0.57, on queues and on weakly joined clusters, iterated until only rounding is left. On the hub of 487
+    states in test_hub_errors.py, whose slow mode is excused, it is 1.5, at a true error of 2e-14.
     """
     unexplained_jumps = longest_time * jump_rate - _SEARCH_ALLOWANCE / likely_probability
     roundings = max(mixing_time * jump_rate / 4, unexplained_jumps / 2)

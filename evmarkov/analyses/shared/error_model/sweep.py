@@ -18,8 +18,8 @@ of misfit at nearby support points, when each is left out of the fit.
 
 The residual term comes from x f - pi f = -(x Q) h, where h solves Poisson's equation for f. From state i to a likely
 state, h changes by at most the range of f times the mean time v[i] to get there (see stationary/proof.py). With w = v
-the term would thus be a bound, however rare the states that f counts. It is an estimate because v is approximate, is
-taken from the support points on either side, and is capped by the mixing time.
+the term would thus be a bound, however rare the states that f counts. It is an estimate because v is approximate, and
+is taken from the support points on either side.
 
 The evidence below is from tests/analyses/shared/error_model/test_sweep_errors.py, which compares with exact fractions.
 It sweeps five birth-death chains, among them a sharp step, a travelling peak and rates over twelve orders of magnitude,
@@ -111,13 +111,15 @@ def inherited_errors(weights: Array, support_means: Array, support_errors: Array
     return from_solves + rounding
 
 
-def residual_weights(hitting_times: Array, mixing_time: float) -> Array:
-    """The weights w of the residual, from one support point.
+def residual_weights(times_below: Array, times_above: Array) -> Array:
+    """The weights w of the residual, from the hitting times at the support points on either side.
 
-    Over all states h varies by no more than about the range of f times the mixing time. The residual sums to 0, so h
-    may be measured from the middle of its values, and only half of that counts.
+    They count in full. A mixing time cannot cap them, since it overlooks a slow exchange between parts that are equally
+    far from the likely state. With such a cap the ratio in test_hub_errors.py is 1.5 and not 0.27, and it reaches 39 on
+    a hub of 25,001 states. A fit converges geometrically, so the cap would save few solves: 2 of 33 and 3 of 38 in
+    tests/benchmarks/series.py.
     """
-    return np.minimum(hitting_times, mixing_time / 2)
+    return np.maximum(times_below, times_above)
 
 
 def interpolated_mean_errors(fit_errors: Array, weighted_residual: float, ranges: Array) -> Array:

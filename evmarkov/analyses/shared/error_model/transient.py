@@ -173,7 +173,7 @@ def iteration_error(residual_norm: float, memory: float) -> float:
     """The 1-norm of the error of v A by iteration, given that of its residual r.
 
     The error is r (g - Q)^-1, so with `memory` = 1 / g this is a bound. A residual that sums to 0 dies away within the
-    chain's mixing time, and with that as `memory` it is an estimate.
+    chain's own memory, and with that as `memory` it is an estimate: see `error_model.memory`.
     """
     return memory * residual_norm
 

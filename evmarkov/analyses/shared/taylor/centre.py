@@ -11,7 +11,8 @@ import numpy as np
 from evmarkov.analyses.shared.chain import facade_of
 from evmarkov.analyses.shared.error_model import series as error_model
 from evmarkov.analyses.shared.limiting.distribution import LimitingDistribution, describe_classes
-from evmarkov.analyses.shared.limiting.equilibrium import hitting_times, with_guess
+from evmarkov.analyses.shared.limiting.equilibrium import HittingTimes, hitting_times, with_guess
+from evmarkov.analyses.shared.limiting.memory import estimated_memory
 from evmarkov.analyses.shared.limiting.product_form import product_form
 from evmarkov.compiler import graphs, vectors
 from evmarkov.compiler.chain import CompiledChain
@@ -119,15 +120,11 @@ class Centre:
         return "gth"  # nothing had to be solved
 
     @functools.cached_property
-    def mixing_time(self) -> float:
-        """How much longer it takes to reach the likely state from the worst start than from equilibrium, and one jump.
-
-        It estimates by how much a solve magnifies an error in its right-hand side.
-        """
-        times = hitting_times(self.problem, self.stationary, self.likely)
-        excess_time = float(times.max() - vectors.dot(self.stationary, times))
+    def memory(self) -> float:
+        """An estimate of the factor by which a solve magnifies an error in its right-hand side. At least one stay."""
+        to_likely = HittingTimes(self.likely, hitting_times(self.problem, self.stationary, self.likely))
         shortest_stay = 1 / self.chain.operator.exit_rates().max()
-        return excess_time + shortest_stay
+        return estimated_memory(self.problem, self.stationary, to_likely) + shortest_stay
 
     def solve(self, rhs: Array, guess: Array | None = None) -> Solution:
         """The x that sums to 0 with x Q + rhs = 0, for an `rhs` that sums to 0. It may overwrite `rhs`."""
@@ -160,7 +157,7 @@ class Centre:
         vectors.update(x, 1, -x.sum(), self.stationary)
         norm = vectors.absolute_sum(x)
 
-        error = error_model.solve_error(self.mixing_time, residual_norm, rhs_norm, norm)
+        error = error_model.solve_error(self.memory, residual_norm, rhs_norm, norm)
         if error > _WORST_TERM_ERROR * norm:
             message = f"{self.method} could not solve for a term of the series."
             if complaint:

@@ -204,7 +204,7 @@ def _right_hand_side(perturbations: Sequence[Perturbation], history: Sequence[Ar
 def _amplification(centre: Centre, perturbations: Sequence[Perturbation], order: int) -> Array:
     """Entry k estimates by how much an error in a term moves the k-th term after it, through Q_k.
 
-    It is the mixing time times the mean absolute exit rate of Q_k. It is left at 0 for substitution, whose p_0 is
+    It is the chain's memory times the mean absolute exit rate of Q_k. It is left at 0 for substitution, whose p_0 is
     exact, and whose own error allows for the rounding of its right-hand side.
     """
     amplification = np.zeros(order + 1)
@@ -212,5 +212,5 @@ def _amplification(centre: Centre, perturbations: Sequence[Perturbation], order:
         return amplification
     for part in perturbations:
         mean_exit_rate = part.magnitude.exit_rates() @ centre.stationary
-        amplification += centre.mixing_time * abs(part.weights) * mean_exit_rate
+        amplification += centre.memory * abs(part.weights) * mean_exit_rate
     return amplification
