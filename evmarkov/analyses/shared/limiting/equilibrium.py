@@ -119,9 +119,10 @@ class Equilibrium:
         """The name of the method that gave the vector."""
         if not self._automatic:
             return self.solver.name
-        if state_of(self.problem).method_used is None:
+        method = state_of(self.problem).method_used
+        if method is None:  # a single state needed no solve
             return Gth.name
-        return state_of(self.problem).method_used
+        return method
 
     @property
     def notes(self) -> list[str]:
