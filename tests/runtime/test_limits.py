@@ -63,6 +63,7 @@ def test_under_ulimit():
     assert_allclose(solved["measures"]["mean1"]["value"], 9.01163840338, rtol=1e-9, atol=0)
 
 
+@pytest.mark.long
 def test_two_thousand_events():
     m = ev.Model("ring")
     x = m.variable("x", 0, 1999)

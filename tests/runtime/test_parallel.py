@@ -154,6 +154,7 @@ def test_the_command_line_reaches_a_cluster_from_a_process_of_its_own(client):
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.long
 def test_python_needs_no_default_client(client):
     script = """
 import sys, distributed, evmarkov as ev

@@ -4,7 +4,7 @@ import naive
 import numpy as np
 import pytest
 import scipy.sparse.linalg
-from helpers import SOLVERS, as_model, graph, kitting, queue, random_spec, shipped
+from helpers import SOLVERS, as_model, graph, kitting, long, queue, random_spec, shipped
 from numpy.testing import assert_allclose
 
 import evmarkov as ev
@@ -20,7 +20,7 @@ def test_every_solver_on_random_models(solver):
         assert_allclose([result[name] for name in exact], list(map(float, exact.values())), rtol=1e-9, atol=1e-12)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, long(1), long(2)])
 def test_every_solver_on_box_storage(seed):
     spec = random_spec(seed, filled=True, widest=5)
     chain = ev.compile(as_model(spec), storage="box")
