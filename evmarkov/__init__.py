@@ -4,30 +4,38 @@ The names in `__all__`, here and in `evmarkov.solvers`, are the public interface
 """
 
 # Python runs this file before the command line can listen for Ctrl-C. So it imports nothing, not even `typing`, and
-# the names of `public.py` are loaded when the first is used. Type checkers take this constant to be true.
+# each name of `public.py` is loaded when it is first used. Type checkers take this constant to be true.
 TYPE_CHECKING = False
 
 if TYPE_CHECKING:
     from evmarkov.public import *  # noqa: F403
 else:
 
-    def _load() -> dict[str, object]:
-        import importlib
+    def _module_of(name: str) -> str:
+        """Where `public.py` takes a name from. That file is read and not run, since it imports every analysis."""
+        import ast
+        import os
 
-        public = importlib.import_module("evmarkov.public")
-        names = globals()
-        for name in ["__all__", *public.__all__]:
-            names.setdefault(name, getattr(public, name))
-        return names
+        with open(os.path.join(os.path.dirname(__file__), "public.py"), encoding="utf-8") as file:
+            statements = ast.parse(file.read()).body
+        for statement in statements:
+            if isinstance(statement, ast.ImportFrom) and name in [alias.name for alias in statement.names]:
+                return statement.module
+        return "evmarkov.public"
 
     def __getattr__(name: str) -> object:
-        names = _load()
-        if name not in names:
+        import importlib
+        import threading
+
+        # One at a time: two threads that import the modules of a package in different orders can deadlock.
+        with globals().setdefault("_loading", threading.RLock()):
+            module = importlib.import_module(_module_of(name))
+        if not hasattr(module, name) or (name.startswith("_") and name != "__all__"):
             raise AttributeError(f"module 'evmarkov' has no attribute {name!r}")
-        return names[name]
+        return globals().setdefault(name, getattr(module, name))
 
     def __dir__() -> list[str]:
-        return sorted(_load())
+        return sorted({*globals(), "__all__", *__getattr__("__all__")})
 
 
 del TYPE_CHECKING

@@ -1,4 +1,4 @@
-"""The public names of the package. `evmarkov` hands them on when the first is asked for."""
+"""The public names of the package. `evmarkov` loads each from its module here when it is first asked for."""
 
 import evmarkov.solvers as solvers  # not `from evmarkov import`, which would ask for this file
 from evmarkov.analyses.export.analysis import export

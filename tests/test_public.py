@@ -10,6 +10,7 @@ import pytest
 from helpers import ROOT, queue
 
 import evmarkov as ev
+from evmarkov import public
 from evmarkov.cli.commands import evmarkov
 
 
@@ -31,6 +32,22 @@ def test_importing_loads_no_compiler_and_no_extra():
 )
 def test_the_public_names_are_there_however_they_are_first_asked_for(code):
     subprocess.run([sys.executable, "-c", f"NAMES = {ev.__all__}\n{code}"], check=True)
+
+
+def test_a_solve_loads_no_other_analysis():
+    code = "import sys, evmarkov.cli.commands, evmarkov as ev; ev.Model, ev.solve; print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
+    analyses = {name.split(".")[2] for name in loaded if name.endswith(".analysis")}
+    assert analyses == {"stationary", "export"}  # the commands list the formats of `export`
+
+
+def test_threads_may_ask_for_different_names_at_once():
+    code = "import concurrent.futures as f, evmarkov as ev; list(f.ThreadPoolExecutor(16).map(ev.__getattr__, NAMES))"
+    subprocess.run([sys.executable, "-c", f"NAMES = {ev.__all__[::-1]}\n{code}"], check=True, timeout=120)
+
+
+def test_each_name_is_the_one_in_the_list_of_public_names():
+    assert [name for name in public.__all__ if getattr(ev, name) is not getattr(public, name)] == []
 
 
 def test_a_pickle_opens_before_any_name_is_asked_for():

@@ -8,12 +8,11 @@ from typing import Any
 import attrs
 import click
 
-import evmarkov.public as ev
+import evmarkov as ev
 from evmarkov.analyses.export import analysis as exports
-from evmarkov.analyses.series.result import METHODS
+from evmarkov.analyses.series import METHODS
 from evmarkov.analyses.shared.results import Result
 from evmarkov.analyses.shared.tolerance import Tolerance
-from evmarkov.analyses.sweep.analysis import Sweeper, simulated_points
 from evmarkov.cli.jobs import Job, analysis
 from evmarkov.cli.loading import load_model
 from evmarkov.cli.notes import note, unused_measures
@@ -164,6 +163,8 @@ def sweep(
     Example:
       evmarkov sweep models/kitting.py --over mu=0:10:201 --over C=5,10 --measure mean1 --plot mean.png
     """
+    from evmarkov.analyses.sweep.analysis import Sweeper, simulated_points  # the other commands start faster without
+
     sweeper = Sweeper(job.model, over, solver, Tolerance(rtol, atol), symmetry)
     job.so_far = sweeper.result
     if events is not None and not job.plotting:

@@ -6,6 +6,7 @@ The slow imports are inside the functions, so that `main` listens for Ctrl-C bef
 from __future__ import annotations
 
 import contextlib
+import gc
 import os
 import signal
 import sys
@@ -63,7 +64,7 @@ def main() -> NoReturn:
     # A shell starts a background job with Ctrl-C ignored, and so it stays.
     if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
         signal.signal(signal.SIGINT, _stop_at_once)
-    import evmarkov.cli.commands  # noqa: F401
+    _import_commands()
 
     for stream in (sys.stdout, sys.stderr):  # a name that the terminal cannot encode must not lose the result
         if hasattr(stream, "reconfigure"):
@@ -76,6 +77,15 @@ def main() -> NoReturn:
     if status == INTERRUPTED:
         _abandon_work()
     sys.exit(status)
+
+
+def _import_commands() -> None:
+    """What the imports make lasts as long as the process, so the garbage collector is spared searching it."""
+    gc.disable()
+    import evmarkov.cli.commands  # noqa: F401
+
+    gc.freeze()
+    gc.enable()
 
 
 def _stop_at_once(*_: object) -> NoReturn:

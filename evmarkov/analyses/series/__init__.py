@@ -14,3 +14,6 @@ The coefficients come from `shared.taylor`, whose words are used here too, or fr
     stability   proves for a large box that no such solve is needed
     result      `Series`, which the user gets
 """
+
+# The ways to sum a series. They stand here so that the command line can list them without loading the analysis.
+METHODS = ("auto", "polynomial", "pade")

@@ -10,6 +10,7 @@ import attrs
 import numpy as np
 from numpy.polynomial.polynomial import polyval
 
+from evmarkov.analyses.series import METHODS
 from evmarkov.analyses.series.evaluation import evaluate_series, formula_in_partial_sums
 from evmarkov.analyses.series.expansion import Expansion
 from evmarkov.analyses.shared.arguments import as_points, whole_number
@@ -25,8 +26,6 @@ from evmarkov.output.files import NamedArrays
 from evmarkov.output.pictures import PartialSums, Picture
 from evmarkov.output.records import Document, PowerSeries
 from evmarkov.runtime.stopwatch import Stopwatch
-
-METHODS = ("auto", "polynomial", "pade")
 
 # Choices for the picture. It has enough points for smooth curves, and reaches far enough beyond the radius to show the
 # partial sums leave the true curve. That curve is solved more finely than can be seen.
