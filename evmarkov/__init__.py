@@ -24,12 +24,9 @@ else:
         return "evmarkov.public"
 
     def __getattr__(name: str) -> object:
-        import importlib
-        import threading
+        from evmarkov.runtime.importing import import_own
 
-        # One at a time: two threads that import the modules of a package in different orders can deadlock.
-        with globals().setdefault("_loading", threading.RLock()):
-            module = importlib.import_module(_module_of(name))
+        module = import_own(_module_of(name))
         if not hasattr(module, name) or (name.startswith("_") and name != "__all__"):
             raise AttributeError(f"module 'evmarkov' has no attribute {name!r}")
         return globals().setdefault(name, getattr(module, name))

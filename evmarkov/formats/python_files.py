@@ -15,6 +15,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from evmarkov.errors import EvmarkovError, ModelError, UsageError
+from evmarkov.runtime.importing import is_importing_own
 from evmarkov.runtime.user_code import origin, place
 
 _running = threading.RLock()  # running a file changes sys.path and sys.modules for a moment
@@ -65,6 +66,15 @@ class _NeighbourLoader(importlib.machinery.SourceFileLoader):
         return compile(read_source(Path(self.path)), self.path, "exec", dont_inherit=True)
 
 
+class _NeighbourFinder(importlib.machinery.FileFinder):
+    """Finds the files beside the model, but not for evmarkov: SciPy must not take a user's email.py for Python's."""
+
+    def find_spec(self, fullname: str, target: types.ModuleType | None = None) -> importlib.machinery.ModuleSpec | None:
+        if is_importing_own() and sys.path.count(self.path) == 1:  # a folder that was on the path before stays there
+            return None
+        return super().find_spec(fullname, target)
+
+
 @contextlib.contextmanager
 def _importing_neighbours(file: Path) -> Iterator[None]:
     """Let the file import its neighbours, and forget them afterwards: another folder may use the same names."""
@@ -73,7 +83,7 @@ def _importing_neighbours(file: Path) -> Iterator[None]:
     sys.path.insert(0, folder)
     sources = (_NeighbourLoader, [".py"])
     extensions = (importlib.machinery.ExtensionFileLoader, importlib.machinery.EXTENSION_SUFFIXES)
-    sys.path_importer_cache[folder] = importlib.machinery.FileFinder(folder, sources, extensions)
+    sys.path_importer_cache[folder] = _NeighbourFinder(folder, sources, extensions)
     try:
         yield
     finally:
@@ -88,6 +98,8 @@ def _is_neighbour(name: str, file: Path) -> bool:
     """Whether a module is the file's own or was found beside it. A library in a .venv beside it was not."""
     source = getattr(sys.modules[name], "__file__", None) or ""
     top_name, _, _ = name.partition(".")
+    if top_name == "evmarkov":  # beside a model at the top of a clone, but it must never be loaded twice
+        return False
     as_module = os.path.join(file.parent, f"{top_name}.")
     as_package = os.path.join(file.parent, top_name, "")
     return source == str(file) or source.startswith((as_module, as_package))
