@@ -27,6 +27,8 @@ else:
         from evmarkov.runtime.importing import import_own
 
         module = import_own(_module_of(name))
+        if name in globals():  # a submodule, such as `errors`, which that import has put there
+            return globals()[name]
         if not hasattr(module, name) or (name.startswith("_") and name != "__all__"):
             raise AttributeError(f"module 'evmarkov' has no attribute {name!r}")
         return globals().setdefault(name, getattr(module, name))

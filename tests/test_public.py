@@ -18,6 +18,7 @@ def test_importing_loads_no_compiler_and_no_extra():
     code = "import sys, evmarkov.cli.commands; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
     assert not {"numba", "matplotlib", "pandas", "distributed", "stormpy"} & set(loaded)
+    assert "html" not in loaded
 
 
 @pytest.mark.parametrize(
@@ -28,6 +29,7 @@ def test_importing_loads_no_compiler_and_no_extra():
         "from evmarkov import *; assert set(NAMES) <= set(globals())",
         "from evmarkov import solvers, solve; assert solvers.Gth and solve.__name__ == 'solve'",
         "import evmarkov as ev; assert not hasattr(ev, 'slove')",
+        "import evmarkov as ev; assert ev.errors.UsageError is ev.UsageError",
     ],
 )
 def test_the_public_names_are_there_however_they_are_first_asked_for(code):

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import html
-
 from evmarkov.output.blocks import Grid, blocks
 from evmarkov.output.records import Definition, Document
 
@@ -26,6 +24,8 @@ def as_html(shown: Document | Definition) -> str:
 
 
 def _escaped(text: str) -> str:
+    import html  # only a notebook needs it, and once loaded it would hide a user's html.py from a model file
+
     return html.escape(text).replace("\n", "<br>")
 
 
