@@ -5,32 +5,20 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from evmarkov.analyses.passage.absorption import Absorption
-from evmarkov.analyses.passage.escape import Escape
+from evmarkov.analyses.passage.moments import Question, passage_moments
 from evmarkov.analyses.passage.result import Passage, passage_result
-from evmarkov.analyses.shared.answers import Answer
 from evmarkov.analyses.shared.arguments import whole_number
 from evmarkov.analyses.shared.chain import Chain
 from evmarkov.analyses.shared.inputs import Inputs
 from evmarkov.analyses.shared.tolerance import Tolerance
-from evmarkov.analyses.shared.unbounded.truncation import EDGE, until_settled
 from evmarkov.compiler import variants
-from evmarkov.compiler.algebra import bind
-from evmarkov.compiler.chain import CompiledChain
 from evmarkov.compiler.driver import require_room_before
 from evmarkov.errors import UsageError
-from evmarkov.language.evaluation import Array
 from evmarkov.language.events import Event, name_of
-from evmarkov.language.expressions import Expression
 from evmarkov.language.model import Model
-from evmarkov.output.estimates import Estimate
 from evmarkov.runtime.stopwatch import Stopwatch
 from evmarkov.solvers.problem import Solver
 from evmarkov.solvers.registry import find_solver
-
-# An escape is looked for if the chance of the edge keeps more than this share from one truncation to the next. It is
-# a choice below 1/2, which is what a walk without drift keeps when its range doubles.
-_STEADY_SHARE = 0.4
 
 
 def passage(
@@ -109,65 +97,11 @@ def passage(
         inputs = inputs.changed(table)
         target = firings_left == 0
 
-    first_passage = _FirstPassage(inputs, target, linear_solver)
-
-    def run(chain: CompiledChain) -> Answer[Absorption]:
-        stopwatch.lap("compile")
-        answer = first_passage.solve(chain)
-        stopwatch.lap("solve")
-        return answer
-
-    answer = until_settled(inputs, run, tolerance, absorbing=True)
-    return passage_result(answer, tolerance, stopwatch, times, quantiles)
+    question = Question(inputs, target, linear_solver, tolerance)
+    return passage_time(question, stopwatch, times, quantiles)
 
 
-class _FirstPassage:
-    """Solves for the passage time on a finite chain, or on each of a series of growing truncations.
-
-    Paths that reach the edge of a truncation are lost. They count as an error, unless they are seen to escape for good.
-    """
-
-    def __init__(self, inputs: Inputs, target: Expression, solver: Solver) -> None:
-        self._inputs = inputs
-        self._target = target
-        self._solver = solver
-        self._escape = Escape(inputs, target)
-        self._previous_edge_chance = 0.0
-
-    def solve(self, chain: CompiledChain) -> Answer[Absorption]:
-        absorption, edge = self._absorption_and_edge(chain)
-        edge_chance = absorption.chance_of(edge)
-        previous_chance = self._previous_edge_chance
-        self._previous_edge_chance = edge_chance
-
-        escaping = None
-        if edge_chance > _STEADY_SHARE * previous_chance > 0:
-            escaping = edge & self._escape.states(chain, absorption)
-
-        if escaping is not None and escaping.any():
-            # The edge is truly hopeless there, and what is uncertain is how its chance would still change.
-            measures = absorption.measures()
-            lost_probability = abs(edge_chance - previous_chance) + absorption.chance_of(edge & ~escaping)
-        else:
-            measures = absorption.measures(ignoring=edge)
-            lost_probability = edge_chance
-
-        if EDGE in chain.table.measures:
-            measures[EDGE] = Estimate(lost_probability, 0)
-        return Answer(chain, [measures], absorption.method, absorption)
-
-    def _absorption_and_edge(self, chain: CompiledChain) -> tuple[Absorption, Array]:
-        """The absorption in the target, and the states on the edge of the truncation in which paths are lost."""
-        table = chain.table
-        target = chain.space.evaluate(bind(table.adopt(self._target), table.values))
-        absorption = Absorption(chain, self._inputs.start(chain), target, self._solver)
-        edge = chain.space.evaluate(table.edge) & absorption.hopeless
-        if not edge.any() or not (absorption.hopeless & ~edge).any():
-            return absorption, edge
-
-        # A state may look hopeless only because its way to the target lies beyond the edge.
-        up_to_edge = Absorption(chain, self._inputs.start(chain), target, self._solver, edge=edge)
-        cut_off = absorption.hopeless & ~up_to_edge.hopeless
-        if cut_off.any() and not self._escape.is_trap(chain, cut_off):
-            return up_to_edge, edge
-        return absorption, edge
+def passage_time(question: Question, stopwatch: Stopwatch, times: Any, quantiles: Sequence[float]) -> Passage:
+    """The answer to a question, with the times and the quantiles that were asked for."""
+    answer = passage_moments(question, stopwatch)
+    return passage_result(answer, question.tolerance, stopwatch, times, quantiles)
