@@ -1,45 +1,34 @@
 """The time in a first-come-first-served queue of an arrival that it accepts.
 
-An arrival that takes place k in the queue leaves with the k-th departure from then on, so this is a passage time of the
-model with a counter. It starts from the state that the arrival leaves behind.
+An arrival that takes place k in the queue leaves with the k-th departure from then on. So there are two stages: the
+long run into which customers arrive, and a passage time that starts from the state that an arrival leaves behind.
 """
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import attrs
-import numpy as np
 
-from evmarkov.analyses.passage.absorption import Absorption
-from evmarkov.analyses.passage.result import Passage, passage_result
+from evmarkov.analyses.passage.analysis import passage_time
+from evmarkov.analyses.passage.moments import Question
+from evmarkov.analyses.passage.result import Passage
 from evmarkov.analyses.response.arrivals import bypass_notes, tagged_start
-from evmarkov.analyses.response.checks import require_no_refill, require_order, require_roles
-from evmarkov.analyses.response.queues import Queue
-from evmarkov.analyses.shared.answers import Answer
+from evmarkov.analyses.response.background import Background, Roles, find_background
+from evmarkov.analyses.response.tagged import tagged_table
 from evmarkov.analyses.shared.chain import Chain
 from evmarkov.analyses.shared.error_model.passage import arrival_start_error
 from evmarkov.analyses.shared.inputs import Inputs
-from evmarkov.analyses.shared.limiting.distribution import LimitingDistribution
 from evmarkov.analyses.shared.starts import read_state
 from evmarkov.analyses.shared.tolerance import Tolerance
-from evmarkov.analyses.shared.unbounded.truncation import EDGE, require_stable, until_settled
-from evmarkov.compiler import variants
-from evmarkov.compiler.chain import CompiledChain
-from evmarkov.compiler.driver import build
-from evmarkov.errors import UsageError
-from evmarkov.language.evaluation import Array
+from evmarkov.errors import AccuracyError, UsageError
 from evmarkov.language.events import Event, name_of
-from evmarkov.language.expressions import Variable, all_of
+from evmarkov.language.expressions import Variable
 from evmarkov.language.model import Model
-from evmarkov.output.estimates import Estimate
 from evmarkov.runtime.stopwatch import Stopwatch
 from evmarkov.solvers.problem import Solver
 from evmarkov.solvers.registry import find_solver
-
-# Sets the first aim of the solve for the long run, which is then improved as far as it goes.
-_LIMIT_RTOL = 1e-11
 
 
 def response(
@@ -110,87 +99,29 @@ def response(
     stopwatch = Stopwatch()
     inputs = Inputs(model)
     table = inputs.table_with_events()
-    arrival_name = name_of(arrival)
-    departure_name = name_of(departure)
     if table.discrete:
         raise UsageError("response does not apply in discrete time, where a slot may hold both events. Use passage.")
 
     given_values = read_state(table, given or {})
-    state_is_given = len(given_values) == len(table.variables)
-    if state_is_given:  # then the long run does not matter, and need not exist
-        state = tuple(given_values[variable] for variable in table.variables)
-        inputs = inputs.changed(attrs.evolve(table, start={state: 1.0}))
-    else:
-        require_stable(inputs)
+    roles = Roles(table.variable(queue), name_of(arrival), name_of(departure), in_order)
+    background = find_background(inputs, roles, given_values, linear_solver, tolerance, stopwatch)
 
-    def run(chain: CompiledChain) -> Answer[Absorption]:
-        stopwatch.lap("compile")
-        chain_queue = Queue(chain, chain.table.variable(queue), arrival_name, departure_name)
-        require_roles(chain_queue)
-        require_no_refill(chain_queue)
-        if not in_order:
-            require_order(chain_queue)
-        background = _initial_state(chain) if state_is_given else _long_run(chain, linear_solver)
-        answer = _response_time(chain_queue, background, given_values, linear_solver)
-        stopwatch.lap("solve")
-        return answer
-
-    # A truncation must have room for the arrival itself.
-    least_caps = {variable.name: value + 1 for variable, value in given_values.items()}
-    answer = until_settled(inputs, run, tolerance, least=least_caps)
-    return passage_result(answer, tolerance, stopwatch, times, quantiles)
+    start = tagged_start(table, background.queue, background.vector, given_values)
+    tagged = tagged_table(table, background.queue, start)
+    start_error = arrival_start_error(background.rounding, background.misplaced, start.relative_rate)
+    question = Question(inputs.changed(tagged.table), tagged.place == 0, linear_solver, tolerance, start_error)
+    try:
+        result = passage_time(question, stopwatch, times, quantiles)
+    except AccuracyError as error:
+        if isinstance(error.result, Passage):
+            error.result = _with_heading(error.result, background)
+        raise
+    return _with_heading(result, background)
 
 
-class _Background(NamedTuple):
-    """The distribution of the state into which customers arrive, and the two terms of its error."""
-
-    vector: Array
-    rounding: float
-    misplaced: float
-    stationary: bool
-
-
-def _initial_state(chain: CompiledChain) -> _Background:
-    vector = np.zeros(chain.size)
-    vector[list(chain.initial_distribution())] = 1
-    return _Background(vector, rounding=0.0, misplaced=0.0, stationary=False)
-
-
-def _long_run(chain: CompiledChain, solver: Solver) -> _Background:
-    limit = LimitingDistribution(chain, chain.initial_distribution(), solver, _LIMIT_RTOL).closest()
-    misplaced = limit.distance() - limit.rounding
-    return _Background(limit.vector, limit.rounding, misplaced, stationary=True)
-
-
-def _response_time(
-    queue: Queue, background: _Background, given_values: Mapping[Variable, int], solver: Solver
-) -> Answer[Absorption]:
-    """The response time on one finite chain: the time until the tagged customer's place has counted down to 0."""
-    chain = queue.chain
-    table = chain.table
-    conditions = [table.variable(variable) == value for variable, value in given_values.items()]
-    matching = chain.space.evaluate(all_of(conditions))
-
-    last_place = queue.variable.high - queue.variable.low
-    counting_table, place = variants.counting(table, queue.departure, last_place, by=queue.variable)
-    start = tagged_start(queue, background.vector * matching, given_values)
-    tagged_chain = build(attrs.evolve(counting_table, start=start.distribution), chain.model)
-    absorption = Absorption(
-        tagged_chain,
-        tagged_chain.initial_distribution(),
-        tagged_chain.space.evaluate(place == 0),
-        solver,
-        start_error=arrival_start_error(background.rounding, background.misplaced, start.relative_rate),
-    )
-    measures = absorption.measures()
-
-    if EDGE in table.measures:
-        stuck_on_edge = tagged_chain.space.evaluate(table.edge) & absorption.hopeless
-        if stuck_on_edge.any():  # the way out may lie beyond the edge, so this truncation must not be accepted
-            measures[EDGE] = Estimate(1, 0)
-        else:
-            measures[EDGE] = Estimate(background.vector @ chain.space.evaluate(table.edge), 0)
-
-    notes = bypass_notes(queue, background.vector * matching)
-    stationary_vector = background.vector if background.stationary else None
-    return Answer(chain, [measures], absorption.method, absorption, notes, vector=stationary_vector)
+def _with_heading(result: Passage, background: Background) -> Passage:
+    """The result with the size and the notes of the model's own chain, and not only those of the tagged customer's."""
+    queue = background.queue
+    notes = (*bypass_notes(queue, background.vector), *background.notes, *result.notes, *queue.chain.notes())
+    size = None if queue.is_cut else queue.chain.full_size
+    return attrs.evolve(result, size=size, notes=tuple(dict.fromkeys(notes)))

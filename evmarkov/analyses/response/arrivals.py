@@ -12,17 +12,22 @@ from typing import NamedTuple
 import numpy as np
 
 from evmarkov.analyses.response.queues import Queue
-from evmarkov.compiler.algebra import bind
-from evmarkov.compiler.table import Move, State
+from evmarkov.compiler.algebra import bind, simplify
+from evmarkov.compiler.table import Move, Table
 from evmarkov.errors import UsageError
 from evmarkov.language.evaluation import Array
-from evmarkov.language.expressions import Variable
+from evmarkov.language.expressions import ZERO, Expression, Variable, make, total
+from evmarkov.runtime.resources import count, require_memory
+
+# A value of the start is 8 bytes, and is held up to four times while equal states are merged.
+_BYTES_PER_VALUE = 4 * 8
 
 
 class TaggedStart(NamedTuple):
     """Where the time of one customer, the tagged one, starts."""
 
-    distribution: dict[State, float]  # of the state after its arrival, with its place in the queue as a last entry
+    states: Array  # in each row a state after its arrival, with its place in the queue as a last entry; rows may repeat
+    probabilities: Array
     relative_rate: float  # the mean rate at which customers join, over the greatest in any state
 
 
@@ -33,54 +38,61 @@ class _Entries(NamedTuple):
     rates: Array
 
 
-def tagged_start(queue: Queue, x: Array, given: Mapping[Variable, int]) -> TaggedStart:
+def joining_rate(table: Table, queue: Variable, arrival: str) -> Expression:
+    """The rate at which customers join the queue, as a function of the state."""
+    terms = []
+    for move in _arrivals(table, queue, arrival):
+        batch_size = simplify(move.update[queue] - queue)
+        terms.append(make("where", move.guard & (batch_size > 0), move.rate * batch_size, ZERO))
+    return bind(total(terms), table.values)
+
+
+def _arrivals(table: Table, queue: Variable, arrival: str) -> list[Move]:
+    return [move for move in table.moves if arrival in move.counted and queue in move.update]
+
+
+def tagged_start(table: Table, queue: Queue, x: Array, given: Mapping[Variable, int]) -> TaggedStart:
     """The start of a customer who is picked at random from those who join. Each member of a batch counts as one.
 
-    `given` is what the user said that it finds, for the message if there is no such customer.
+    `table` is the model's own, so an arrival at the edge of a cut joins too. `given` is what the user said that it
+    finds, for the message if there is no such customer.
     """
-    table = queue.chain.table
-    space = queue.chain.space
-    empty = queue.empty_level()
+    variable = table.variable(queue.name)
     entries: list[_Entries] = []
-    joining_rates = np.zeros(queue.chain.size)  # in customers, for each state
-    for move in table.moves:
-        if queue.arrival not in move.counted or queue.variable not in move.update:
-            continue
-        new_length = move.update[queue.variable]
-        flows = space.evaluate(bind(move.flow, table.values))
-        flows = np.where(space.evaluate(new_length > queue.variable), flows, 0)
-        joining_rates += np.where(flows > 0, flows * space.evaluate(new_length - queue.variable), 0)
-        entries.extend(_entries_by_member(queue, move, flows * x, empty))
+    for move in _arrivals(table, variable, queue.arrival):
+        flows = queue.evaluate(make("where", move.update[variable] > variable, move.flow, ZERO))
+        entries.extend(_entries_by_member(table, queue, move, flows * x))
     if not entries:
         raise _no_arrival(queue, given)
 
-    total_rate = sum(float(entry.rates.sum()) for entry in entries)
-    distribution: dict[State, float] = {}
-    for entry in entries:
-        states = map(tuple, entry.states.tolist())
-        probabilities = (entry.rates / total_rate).tolist()
-        for state, probability in zip(states, probabilities):
-            distribution[state] = distribution.get(state, 0.0) + probability
-    return TaggedStart(distribution, total_rate / float(joining_rates.max()))
+    rates = np.concatenate([entry.rates for entry in entries])
+    total_rate = float(rates.sum())
+    greatest_rate = float(queue.evaluate(joining_rate(table, variable, queue.arrival)).max())
+    states = np.concatenate([entry.states for entry in entries])
+    return TaggedStart(states, rates / total_rate, total_rate / greatest_rate)
 
 
-def _entries_by_member(queue: Queue, move: Move, rates: Array, empty: int) -> Iterator[_Entries]:
+def _entries_by_member(table: Table, queue: Queue, move: Move, rates: Array) -> Iterator[_Entries]:
     """The entries of the first member of each batch that a move brings, then those of the second, and so on.
 
     `rates` says how often the move raises the queue from each state.
     """
-    space = queue.chain.space
     rows = np.flatnonzero(rates)
     rates = rates[rows]
-    new_values = [move.update.get(variable, variable) for variable in queue.chain.table.variables]
-    states_after = np.column_stack([space.evaluate(value, rows) for value in new_values]).astype(np.int64)
-    lengths_before = space.evaluate(queue.variable, rows).astype(np.int64)
-    lengths_after = space.evaluate(move.update[queue.variable], rows).astype(np.int64)
-    batch_sizes = lengths_after - lengths_before
+
+    def in_rows(formula: Expression) -> Array:
+        return queue.chain.space.evaluate(queue.chain.table.adopt(formula), rows).astype(np.int64)
+
+    variable = table.variable(queue.name)
+    batch_sizes = in_rows(move.update[variable] - variable)
+    members = int(batch_sizes.sum())
+    require_memory(_BYTES_PER_VALUE * members * (len(table.variables) + 2), f"A start of {count(members)} states")
+
+    states_after = np.column_stack([in_rows(move.update.get(other, other)) for other in table.variables])
+    ahead = in_rows(variable) - queue.empty_level()
     for member in range(1, int(batch_sizes.max(initial=0)) + 1):
         present = member <= batch_sizes
-        places = lengths_before + member - empty
-        yield _Entries(np.column_stack([states_after, places])[present], rates[present])
+        yield _Entries(np.column_stack([states_after, ahead + member])[present], rates[present])
 
 
 def _no_arrival(queue: Queue, given: Mapping[Variable, int]) -> UsageError:

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import functools
+
 from evmarkov.analyses.response.overtaking import find_overtaking
 from evmarkov.analyses.response.queues import Queue
 from evmarkov.compiler.algebra import bind, simplify
-from evmarkov.compiler.table import Move
+from evmarkov.compiler.logic import never
+from evmarkov.compiler.table import Fault, Move, Table, Values
 from evmarkov.errors import ModelError, UsageError
-from evmarkov.language.expressions import FALSE, Expression
 
 
 def require_roles(queue: Queue) -> None:
@@ -20,18 +22,20 @@ def require_roles(queue: Queue) -> None:
         raise UsageError(f"{queue.arrival!r} cannot be both the arrival and the departure. Name two events.")
 
     # A move may do above a truncation what it does in none of its states. There only its formula can tell.
-    truncated = table.edge is not FALSE
     raising_events = set()
     lowering_events = set()
     for move in table.moves:
         if queue.variable not in move.update:
             continue
         change = simplify(move.update[queue.variable] - queue.variable)
-        if find(move.guard & (change > 0)) is not None or (truncated and change.bounds[1] > 0):
+        if find(move.guard & (change > 0)) is not None or (queue.is_cut and change.bounds[1] > 0):
             raising_events.add(move.event)
-        if find(move.guard & (change < 0)) is not None or (truncated and change.bounds[0] < 0):
+        if find(move.guard & (change < 0)) is not None or (queue.is_cut and change.bounds[0] < 0):
             lowering_events.add(move.event)
-        _require_direction(queue, move, change)
+        fault = _wrong_direction(table, queue, move)
+        state = find(fault.condition)
+        if state is not None:
+            table.fail(fault, state)
 
     if queue.arrival not in raising_events:
         raise ModelError(
@@ -43,23 +47,33 @@ def require_roles(queue: Queue) -> None:
         )
 
 
-def _require_direction(queue: Queue, move: Move, change: Expression) -> None:
-    """Refuse a move of the departure that raises the queue, and a move of any other event that lowers it."""
-    table = queue.chain.table
+def role_faults(table: Table, queue: Queue) -> list[Fault]:
+    """The ways in which a move of the uncut table may change the queue wrongly, as far as its formulas can tell."""
+    variable = table.variable(queue.name)
+    faults = [_wrong_direction(table, queue, move) for move in table.moves if variable in move.update]
+    return [fault for fault in faults if not never(fault.condition)]
+
+
+def _wrong_direction(table: Table, queue: Queue, move: Move) -> Fault:
+    """The fault that a move of the departure raises the queue, or that a move of any other event lowers it."""
+    variable = table.variable(queue.name)
+    change = simplify(move.update[variable] - variable)
     if move.event == queue.departure:
         forbidden = change > 0
         verb = "raises"
     else:
         forbidden = change < 0
         verb = "also drains"
-    fires = bind(move.flow, table.values) > 0
-    state = queue.chain.space.find(fires & forbidden)
-    if state is not None:
-        raise ModelError(
-            f"event {move.event!r} {verb} {queue.name}, in the state {table.describe(state)}. A response time "
-            f"needs a queue that only {queue.departure!r} drains, and that it never raises. Model the customer's own "
-            "path, and use passage."
-        )
+    fires = move.guard & (bind(move.rate, table.values) > 0)
+    message = functools.partial(_direction_message, f"event {move.event!r} {verb} {queue.name}", queue.departure)
+    return Fault(simplify(fires & forbidden), message)
+
+
+def _direction_message(finding: str, departure: str, values: Values, state: str) -> str:
+    return (
+        f"{finding}, in the state {state}. A response time needs a queue that only {departure!r} drains, and that it "
+        "never raises. Model the customer's own path, and use passage."
+    )
 
 
 def require_no_refill(queue: Queue) -> None:

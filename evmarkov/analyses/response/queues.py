@@ -6,6 +6,7 @@ import attrs
 
 from evmarkov.compiler.algebra import bind
 from evmarkov.compiler.chain import CompiledChain
+from evmarkov.language.evaluation import Array
 from evmarkov.language.expressions import ZERO, Expression, Variable, make, total
 
 
@@ -17,10 +18,17 @@ class Queue:
     variable: Variable
     arrival: str
     departure: str
+    is_cut: bool
+    """Whether the model has more states than the chain."""
 
     @property
     def name(self) -> str:
         return self.variable.name
+
+    def evaluate(self, formula: Expression) -> Array:
+        """A formula in the model's own variables and parameters, in each state of the chain."""
+        table = self.chain.table
+        return self.chain.space.evaluate(bind(table.adopt(formula), table.values))
 
     def empty_level(self) -> int:
         """The value that stands for no customers: the lower bound, but negative values that never occur hold nobody."""
