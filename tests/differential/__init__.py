@@ -12,4 +12,5 @@ From the root of the project, `python -m tests.differential FIRST LAST` runs tho
 | `plain_kernels.py` | Generated kernels as plain Python, where compiling them all would take too long |
 | `trial.py`, `verdicts.py` | One question by one path: right, refused, wrong or crash |
 | `campaign.py`, `tally.py` | Which questions a seed gets, and the count of verdicts |
+| `unbounded/` | With `--unbounded`: models with far modes, escapes and heavy tails, and open networks |
 """

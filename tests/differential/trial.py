@@ -98,7 +98,7 @@ class Trial:
 
     def _outcome(self, task, case, expected):
         answers = None
-        with forced(task.path, machine_code=task.machine_code) as taken, warnings.catch_warnings(), _time_limit():
+        with forced(task.path, machine_code=task.machine_code) as taken, warnings.catch_warnings(), time_limit():
             warnings.simplefilter("error")
             try:
                 answers = case.read(eval(case.call, self._names))
@@ -119,7 +119,7 @@ class Trial:
 
 
 @contextlib.contextmanager
-def _time_limit():
+def time_limit():
     if not hasattr(signal, "setitimer"):  # Windows has no such timer
         yield
         return

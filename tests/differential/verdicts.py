@@ -41,6 +41,7 @@ class Case(NamedTuple):
     atol: float = 1e-12
     allowance: Callable | None = None  # takes the oracle, and gives what else each answer may be off by
     repeats: tuple[str, ...] = ()  # calls with other seeds, which must all be wrong too
+    strict: bool = False  # the right number must lie within the error itself, however small both are
 
 
 def judge(case, answers, expected, oracle):
@@ -66,6 +67,8 @@ def _agrees(case, answer, exact, slack):
         return answer.status is not None or not math.isfinite(answer.value)
     if answer.status or math.isinf(exact):
         return answer.value == exact
+    if case.strict:
+        return abs(answer.value - float(exact)) <= min(answer.error, case.atol + case.rtol * abs(answer.value)) + slack
     if answer.guarantee == "proven":
         allowed = answer.error
     elif answer.guarantee == "confidence":
