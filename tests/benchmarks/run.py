@@ -7,6 +7,7 @@ import long_runs
 import series
 import startup
 import stationary
+import unbounded
 
 BENCHMARKS = {
     "storm": stationary.against_storm,
@@ -14,7 +15,8 @@ BENCHMARKS = {
     "splu": stationary.against_splu,
     "largest": stationary.largest,
     "scaling": stationary.scaling,
-    "unbounded": stationary.unbounded,
+    "qbd": stationary.repeating_levels,
+    "unbounded": unbounded.commands,
     "maclaurin": series.maclaurin,
     "taylor": series.taylor,
     "sweep": series.sweeps,

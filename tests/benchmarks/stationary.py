@@ -136,7 +136,7 @@ def scaling():
     )
 
 
-def unbounded():
+def repeating_levels():
     def rows():
         for capacity in (20, 100, 500):
             model = shipped("decoupling_inventory", capacity=capacity)

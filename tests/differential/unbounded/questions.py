@@ -104,7 +104,9 @@ def product_form(drawn, choose):
     measures = {"total": _total(drawn), "variance": f"ev.variance({_total(drawn)})", "empty": f"{_total(drawn)} == 0"}
     if choose.percent(50):  # these tell the stations apart, and so forbid lumping
         measures |= {"product": "x * y", "leaving": f"ev.throughput('leave_{drawn.oracle.names[-1]}')"}
-    return _solve(measures, lambda network: {name: value for name, value in expect(network).items() if name in measures})
+    return _solve(
+        measures, lambda network: {name: value for name, value in expect(network).items() if name in measures}
+    )
 
 
 def network_tail(drawn, choose):

@@ -20,7 +20,10 @@ class Tally:
 
     def as_markdown(self, *, seconds=False):
         columns = [*VERDICTS, "seconds"] if seconds else VERDICTS
-        families = [_line("family", "models", *columns, "stable", "of those, refused"), "|---" * (len(columns) + 4) + "|"]
+        families = [
+            _line("family", "models", *columns, "stable", "of those, refused"),
+            "|---" * (len(columns) + 4) + "|",
+        ]
         for family in FAMILIES:
             seeds = [found for found in self.seeds if found.family == family]
             if seeds:
