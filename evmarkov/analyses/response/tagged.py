@@ -130,6 +130,8 @@ def _part(waiting: Waiting, ranges: Ranges, condition: Expression, needed: Seque
     cone = cone_of_influence(moves, needed)
     # Outside the ranges a simplified update may be no valid value, and the search may try states that it never reaches.
     limits = [(low <= variable) & (variable <= high) for variable, (low, high) in ranges.items() if variable in cone]
+    if waiting.queue in cone:
+        limits.append(waiting.place + waiting.empty <= waiting.queue)
     inside = simplify(all_of([condition, *limits]))
     moves = [attrs.evolve(move, guard=move.guard & inside) for move in projected(moves, cone)]
 
