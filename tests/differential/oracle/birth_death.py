@@ -71,7 +71,7 @@ class BirthDeath(NamedTuple):
             return {"probability": 1.0, **endless}
         if self.load < 1:
             return self._settled(lambda levels: self._descent(*self._steps(levels)))
-        return self._settled(self._descent_despite_escape) | endless
+        return endless | self._settled(self._descent_despite_escape)
 
     def extinction(self):
         """The chance of ever reaching 0."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .lattice import LONG, Event, Lattice
+from .lattice import LONG, Event, Lattice, evaluate
 
 _ROUNDS = 200  # of the traffic equations: at least a quarter of the customers leave within two stations
 _LEVELS = 600  # at a load of 0.85, less than 1e-40 lies beyond
@@ -18,6 +18,7 @@ class Network(NamedTuple):
     routing: tuple  # for each station, the chance of going on to each
     services: tuple  # the rate of one server
     servers: tuple
+    speeds: dict | None = None  # for some stations by name, a factor of that rate as a formula in their own queue
     noise: int | None = None
 
     def but(self, **changes):
@@ -34,6 +35,8 @@ class Network(NamedTuple):
             if arrival:
                 events.append(Event(f"enter_{name}", {name: f"{name} + 1"}, "True", repr(arrival)))
             busy = {1: "", math.inf: f" * {name}"}.get(servers, f" * ev.minimum({name}, {servers})")
+            if name in (self.speeds or {}):
+                busy += f" * {self.speeds[name]}"
             routes = {f"{name}_to_{to}": (chance, {to: f"{to} + 1"}) for to, chance in zip(self.names, row)}
             routes[f"leave_{name}"] = (1 - sum(row), {})
             for label, (chance, joined) in routes.items():
@@ -54,8 +57,10 @@ class Network(NamedTuple):
         if self.noise is not None:
             offered += offered * _ROUNDING * np.random.default_rng(self.noise).uniform(-1, 1, len(offered))
         found = []
-        for work, servers in zip(offered, self.servers):
-            weights = np.cumprod([1, *(work / np.minimum(np.arange(1, _LEVELS), servers))])
+        lengths = np.arange(1.0, _LEVELS)
+        for name, work, servers in zip(self.names, offered, self.servers):
+            speeds = evaluate((self.speeds or {}).get(name, "1"), **{name: lengths})
+            weights = np.cumprod([1, *(work / np.minimum(lengths, servers) / speeds)])
             found.append(weights / weights.sum())
         return found
 

@@ -67,7 +67,7 @@ def _band(choose):
 
 def _trap(choose):
     """One far level is so slow to leave that it holds much of the probability."""
-    load = choose.one_of([0.5, 0.7, 0.9])
+    load = choose.between(50, 90) / 100
     level = choose.between(40, 250)
     return BirthDeath(str(load), f"ev.where(n == {level}, {short(load**level)}, 1.0)", load, level)
 
@@ -99,7 +99,7 @@ def _heavy_traffic(choose):
 
 
 def _light_traffic(choose):
-    load = choose.one_of([0.5, 0.2, 0.7, 0.9])
+    load = choose.between(20, 90) / 100
     c = choose.between(2, 12)
     return choose.one_of(
         [
@@ -115,20 +115,20 @@ def _light_traffic(choose):
 
 
 def _overloaded(choose):
-    load = choose.one_of([2.0, 1.0, 1.01, 1.1, 1.5])
+    load = choose.one_of([1.0, 1.01, *(choose.between(102, 250) / 100 for _ in range(3))])
     c = choose.between(1, 8)
     return choose.one_of(
         [
             BirthDeath(f"{load}", "1.0", load),
-            BirthDeath(f"{load * c}", f"1.0 * ev.minimum(n, {c})", load, c),
+            BirthDeath(f"{short(load * c)}", f"1.0 * ev.minimum(n, {c})", load, c),
             BirthDeath(f"{load} * (n + 1)", "1.0 * n", load),
-            BirthDeath(f"{load + 0.05}", f"1 + {c} / (n + 1)", load + 0.05, 40 * c),
+            BirthDeath(f"{short(load + 0.05)}", f"1 + {c} / (n + 1)", load + 0.05, 40 * c),
         ]
     )
 
 
 def _overloaded_far_out(choose):
-    near = choose.one_of([0.5, 0.8, 0.95])
+    near = choose.between(40, 95) / 100
     level = choose.one_of([60, 25, 200, 1000, 10**5, 10**9])
     load = choose.one_of([1.5, 1.0, 1.05])
     return choose.one_of(
@@ -204,7 +204,7 @@ def far_measures(choose):
 def plain_queue(choose):
     """One server of a constant speed. The arrivals may depend on the queue."""
     service = choose.one_of([1.0, 0.5, 4.0])
-    load = choose.one_of([0.5, 0.2, 0.8, 0.9, 0.97])
+    load = choose.between(20, 97) / 100
     level = choose.between(2, 40)
     shape = choose.one_of([f"{load}", f"ev.where(n < {level}, 1.25, {load})", f"({load} + 1 / (n + 1))"])
     return _drawn(choose, BirthDeath(f"{service} * {shape}", f"{service}", load, 100), (ask.response,))

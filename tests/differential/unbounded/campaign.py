@@ -30,8 +30,9 @@ FAMILIES = {
     "retrials": (phases.retrials, 3),
     "batches": (phases.batches, 3),
     "catastrophes": (phases.catastrophes, 2),
-    "routed network": (networks.routed, 7),
-    "symmetric network": (networks.symmetric, 3),
+    "routed network": (networks.routed, 6),
+    "symmetric network": (networks.symmetric, 2),
+    "banded network": (networks.slow_far_out, 2),
 }
 
 _MEMORY = "2GB"  # so that two jobs fit on a small machine, whatever a model does

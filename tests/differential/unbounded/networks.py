@@ -53,3 +53,15 @@ def symmetric(choose):
     chance = choose.one_of([0.25, 0, 0.125])
     routing = [tuple(chance * (to != station) for to in range(size)) for station in range(size)]
     return _drawn(choose, [1.0] * size, routing, [_station(choose, size)] * size)
+
+
+def slow_far_out(choose):
+    """One of two queues in series is overloaded in a far band, which makes a second mode, or from a level on."""
+    loads = [choose.between(15, 40) / 100 for _ in range(2)]
+    network = Network((1.0, 0), ((0, 1), (0, 0)), tuple(short(1 / load) for load in loads), (1, 1))
+    name, load = choose.one_of(list(zip(network.names, loads)))
+    first = choose.between(25, 60)
+    last = first + math.ceil(-first * math.log2(load) * choose.one_of([1.0, 0.6, 0.8]))
+    fate, slow = choose.one_of([(STABLE, f"({name} >= {first}) & ({name} < {last})"), (UNSTABLE, f"{name} >= {first}")])
+    network = network.but(speeds={name: f"ev.where({slow}, {short(load / 2)}, 1)"})
+    return Drawn(network, fate, (ask.product_form, ask.transient))

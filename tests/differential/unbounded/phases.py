@@ -6,7 +6,6 @@ from ..oracle.lattice import Event, Lattice
 from . import questions as ask
 from .drawn import STABLE, UNSTABLE, Drawn, short
 
-_LOADS = (0.5, 0.3, 0.6, 0.7, 0.8, 1.1, 1.5)
 _UP = {"n": "n + 1"}
 _DOWN = {"n": "n - 1"}
 
@@ -19,6 +18,12 @@ def _drawn(choose, events, *, stable, phases=1, far=0):
     return Drawn(lattice, UNSTABLE, (ask.truncated_long_run, ask.transient, ask.cdf))
 
 
+def _load(choose):
+    if choose.percent(25):
+        return choose.between(105, 160) / 100
+    return choose.between(30, 80) / 100
+
+
 def _service(choose):
     """A rate that tends to 1."""
     c = choose.between(2, 5)
@@ -28,7 +33,7 @@ def _service(choose):
 def environment(choose):
     """Arrivals come in one phase of a cycle. There the drift may be outwards, though it is inwards on average."""
     phases = choose.between(2, 3)
-    load = choose.one_of(_LOADS)
+    load = _load(choose)
     arrival = f"{short(load * phases)} * (k == 0)"
     far = 0
     if choose.percent(30):
@@ -46,7 +51,7 @@ def environment(choose):
 def retrials(choose):
     """k servers are busy, and each of the n in the orbit tries again by itself."""
     servers = choose.between(1, 3)
-    load = choose.one_of(_LOADS)
+    load = _load(choose)
     arrival = str(short(load * servers))
     events = [
         Event("enter", {"k": "k + 1"}, f"k < {servers}", arrival),
@@ -58,7 +63,7 @@ def retrials(choose):
 
 
 def batches(choose):
-    load = choose.one_of(_LOADS)
+    load = _load(choose)
     size = choose.between(2, 5)
     taken = choose.between(1, 3)
     events = [
@@ -73,7 +78,7 @@ def catastrophes(choose):
     """However high the load, a collapse at a steady rate makes the queue stable."""
     left = choose.one_of(["0", "n // 2", "ev.minimum(n - 1, 3)"])
     events = [
-        Event("arrive", _UP, "True", choose.one_of(["1.5", "0.8", "2.5"])),
+        Event("arrive", _UP, "True", str(choose.between(8, 25) / 10)),
         Event("serve", _DOWN, "n > 0", _service(choose)),
         Event("collapse", {"n": left}, "n > 0", choose.one_of(["0.5", "0.25", "1.0"])),
     ]
