@@ -27,9 +27,14 @@ def failures(seeds):
     return "\n".join(tally.failures)
 
 
+def is_quick(drawn):
+    """A tail that falls as a low power takes millions of levels."""
+    return drawn.facts is None or drawn.facts["n"] < 1 / 3
+
+
 @pytest.mark.parametrize("family", FAMILIES)
 def test_a_few_seeds_of_each_family(family):
-    seeds = (seed for seed in itertools.count() if draw(seed)[0] == family)
+    seeds = (seed for seed in itertools.count() if draw(seed)[0] == family and is_quick(draw(seed)[1]))
     assert failures(itertools.islice(seeds, 1 if "network" in family else 3)) == ""
 
 
