@@ -46,7 +46,7 @@ def may_close(x, y):
 
 # Each has a model, and the tops of a cut that holds its modes.
 PROVEN = {
-    "tandem": (lambda: line(1.2, [2, 1.6, 1.4]), (25, 40, 60)),
+    "tandem": (lambda: line(1.2, [2, 1.6, 1.4]), (30, 50, 70)),
     "feedback": (lambda: line(1, [2, 1.6, 1.4], 0.1), (15, 25, 35)),
     "infinite servers": (lambda: line(3, [1, 2], 0.3, [INF, INF]), 40),
     "mixed servers": (lambda: line(1, [1, 2, 0.7], 0.2, [INF, 1, 3]), 20),
