@@ -24,7 +24,6 @@ linux_only = pytest.mark.skipif(sys.platform != "linux", reason="uses the limits
     [
         (["solve", KITTING, "--set", "K=50", "--set", "C=100"], "about 1.64e100 states"),
         (["solve", KITTING, "--set", "K=8", "--no-symmetry", "--max-memory", "4GB"], "--max-memory"),
-        (["transient", KITTING, "--set", "C=999", "--no-symmetry", "--times", "1"], "1,000,000,000,000,000 states"),
         (["series", KITTING, "--set", "C=999", "--parameter", "mu", "--order", "500"], "lower order"),
         (["series", KITTING, "--set", "C=999", "--parameter", "mu", "--center", "1"], "states needs about"),
         (["passage", KITTING, "--set", "C=999", "--until", "x1 == 999"], "states needs about"),

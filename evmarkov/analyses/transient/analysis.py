@@ -2,28 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import contextlib
 from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
 
-from evmarkov.analyses.shared.answers import Answer
+from evmarkov.analyses.shared.answers import Answer, Heading
 from evmarkov.analyses.shared.arguments import as_points
 from evmarkov.analyses.shared.chain import Chain
 from evmarkov.analyses.shared.inputs import Inputs
 from evmarkov.analyses.shared.observables import Observables
 from evmarkov.analyses.shared.results import Curve
 from evmarkov.analyses.shared.tolerance import Tolerance
-from evmarkov.analyses.shared.unbounded.truncation import until_settled
 from evmarkov.analyses.transient.planning import Evolution, check_times
 from evmarkov.analyses.transient.problem import InitialValueProblem, Means, StateFunctions
+from evmarkov.analyses.transient.projection import extent
+from evmarkov.analyses.transient.projection.measures import ProjectedMeasures, integrals
 from evmarkov.compiler.chain import CompiledChain
-from evmarkov.errors import AccuracyError
-from evmarkov.language.expressions import STATISTICS, Expression, is_list, walk
+from evmarkov.compiler.kernels.cache import SMALL
+from evmarkov.compiler.table import Table
+from evmarkov.errors import AccuracyError, LimitError
+from evmarkov.language.expressions import FALSE, STATISTICS, Expression, is_list, walk
 from evmarkov.language.model import Model
 from evmarkov.output.estimates import Estimate, Point, missing
-from evmarkov.runtime.resources import count, require_memory
+from evmarkov.runtime.resources import available_memory, count, require_memory
 from evmarkov.runtime.stopwatch import Stopwatch
 
 # The most centres that variances are computed about. It is a choice: each costs a whole run, and a curve that needs
@@ -48,7 +51,8 @@ def transient(
     """The model's measures at each of some times.
 
     The method is chosen for each time: uniformization, or for a long time, squaring on a small chain and a Krylov
-    method on a large one. An unbounded model is truncated ever further out, until the measures settle.
+    method on a large one. Of an unbounded model, and of a large one where that pays, only the states that hold
+    probability are followed. The errors then include what the others could add.
 
     Args:
         model: a `Model`, or a `Chain` from `ev.compile`.
@@ -91,22 +95,118 @@ def transient(
     time_points = as_points(times, "times")
     check_times(time_points, discrete=inputs.table.discrete)
 
-    def run(chain: CompiledChain) -> Answer[None]:
-        stopwatch.lap("compile")
-        require_memory(8 * _WORK_VECTORS * chain.size, f"Following {count(chain.size)} states through time")
-        problem = InitialValueProblem(chain, inputs.start(chain), averaged=cumulative)
-        answer = _measures_over_time(problem, time_points, tolerance)
-        stopwatch.lap("solve")
-        return answer
+    found = _find(inputs, _Request(time_points, cumulative, tolerance, symmetry), stopwatch)
 
-    answer = until_settled(inputs, run, tolerance, symmetry=symmetry, absorbing=True)
-    points = [Point({"time": time}, measures) for time, measures in zip(time_points, answer.groups)]
+    nonlinear = missing("undefined", "only sums of means and throughputs have a cumulative value")
+    points = []
+    for time, estimates in zip(time_points, found.groups):
+        points.append(Point({"time": time}, {name: estimates.get(name, nonlinear) for name in inputs.table.measures}))
     axes = {"time": time_points} if is_list(times) else {}
-    curve = Curve(**answer.heading(), seconds=stopwatch.seconds, points=tuple(points), axes=axes)
-    for time, measures in zip(time_points, answer.groups):
+    curve = Curve(**found.heading, seconds=stopwatch.seconds, points=tuple(points), axes=axes)
+    for time, measures in zip(time_points, found.groups):
         if tolerance.largest_excess(measures) > 1:
-            raise AccuracyError(f"At the time {time:g}, {tolerance.shortfall(measures)}. Loosen rtol and atol.", curve)
+            message = f"At the time {time:g}, {tolerance.shortfall(measures)}. {tolerance.advice(measures)}"
+            if found.failure is None:
+                raise AccuracyError(message, curve)
+            raise type(found.failure)(f"{found.failure} {message}", curve)
     return curve
+
+
+class _Request(NamedTuple):
+    times: list[float]
+    cumulative: bool
+    tolerance: Tolerance
+    symmetry: bool
+
+    def observables(self, table: Table) -> Observables:
+        if not self.cumulative:
+            return Observables(table)
+        return Observables(table, {name: measure for name, measure in table.measures.items() if _is_linear(measure)})
+
+
+class _Found(NamedTuple):
+    heading: Heading
+    groups: list[dict[str, Estimate]]  # for each time
+    failure: AccuracyError | None = None  # what kept them from being better
+
+
+def _find(inputs: Inputs, request: _Request, stopwatch: Stopwatch) -> _Found:
+    """By a projection if the model is unbounded, if that is quicker, or if the whole chain is too large."""
+    if inputs.table.unbounded:
+        bounded = extent.bounded_by_events(inputs.table)
+        if bounded is None:
+            return _by_projection(inputs, None, request, stopwatch)
+        inputs = inputs.changed(bounded)
+
+    chain = extent.ordinary_chain(inputs, symmetry=request.symmetry)
+    if chain is not None:
+        inputs.start(chain)  # raises if a compiled chain lacks a state of the start
+        if not _fits(chain):
+            return _by_projection(inputs, chain, request, stopwatch)
+    rival_seconds = extent.rival_seconds(inputs.table, chain, max(request.times))
+    if rival_seconds is not None:
+        with contextlib.suppress(AccuracyError):
+            found = _by_projection(inputs, chain, request, stopwatch, rival_seconds)
+            if max(map(request.tolerance.largest_excess, found.groups)) <= 1:
+                return found
+
+    if chain is None:
+        with contextlib.suppress(LimitError):
+            chain = inputs.compile(symmetry=request.symmetry)
+        if chain is None or not _fits(chain):
+            return _by_projection(inputs, chain, request, stopwatch)
+    stopwatch.lap("compile")
+    require_memory(8 * _WORK_VECTORS * chain.size, f"Following {count(chain.size)} states through time")
+    problem = InitialValueProblem(chain, inputs.start(chain), averaged=request.cumulative)
+    groups, method = _measures_over_time(problem, request)
+    stopwatch.lap("solve")
+    return _Found(_heading(chain, method), groups)
+
+
+def _fits(chain: CompiledChain) -> bool:
+    """Whether there is memory to follow all states. A fixed matrix has no other way."""
+    return chain.size <= SMALL or chain.is_fixed_matrix or 8 * _WORK_VECTORS * chain.size <= available_memory()[0]
+
+
+def _by_projection(
+    inputs: Inputs,
+    chain: CompiledChain | None,
+    request: _Request,
+    stopwatch: Stopwatch,
+    rival_seconds: float | None = None,
+) -> _Found:
+    table = inputs.table
+    if chain is not None and chain.table.groups:
+        table = attrs.evolve(table, groups=chain.table.groups)
+    elif request.symmetry and inputs.chain is None:
+        table = extent.with_symmetry(table)
+    stopwatch.lap("compile")
+    projection = ProjectedMeasures(
+        request.observables(table),
+        inputs.model,
+        max(request.times),
+        request.tolerance,
+        averaged=request.cumulative,
+        rival_seconds=rival_seconds,
+    )
+    if rival_seconds is not None and chain is not None and projection.is_estimating:
+        raise AccuracyError("The whole chain needs no assumption on the measures.")
+    groups = projection.measures(request.times)
+    stopwatch.lap("solve")
+
+    method = ", ".join(projection.methods)
+    heading = Heading(model=table.name, size=None, lumped_size=None, solver=method, notes=projection.notes)
+    if chain is not None:
+        heading = _heading(chain, method)
+        heading["notes"] = (*projection.assumptions, *heading["notes"])
+    return _Found(heading, groups, projection.failure)
+
+
+def _heading(chain: CompiledChain, method: str) -> Heading:
+    edge = chain.table.edge
+    if edge is not FALSE and chain.space.find(edge) is None:  # the events bound the variables, so nothing is cut off
+        chain = chain.with_table(attrs.evolve(chain.table, edge=FALSE))
+    return Answer(chain, [], method, None).heading()
 
 
 class _Run(NamedTuple):
@@ -117,24 +217,19 @@ class _Run(NamedTuple):
     methods: list[str]
 
 
-def _measures_over_time(problem: InitialValueProblem, times: list[float], tolerance: Tolerance) -> Answer[None]:
-    """The measures of one finite chain at each time.
+def _measures_over_time(problem: InitialValueProblem, request: _Request) -> tuple[list[dict[str, Estimate]], str]:
+    """The measures of one finite chain at each time, and the methods that gave them.
 
     A variance is computed about its function's value in a likely state, at first in the likeliest of the start. One
     that has become tiny needs a nearer centre, so the times that miss the tolerance are run again about another.
     """
-    table = problem.chain.table
-    measures = table.measures
-    if problem.averaged:
-        measures = {name: measure for name, measure in measures.items() if _is_linear(measure)}
-    observables = Observables(table, measures)
-
+    observables = request.observables(problem.chain.table)
     estimates: dict[float, dict[str, Estimate]] = {}
     methods: list[str] = []
-    pending = list(dict.fromkeys(times))
+    pending = list(dict.fromkeys(request.times))
     centre_state = max(problem.start, key=problem.start.__getitem__)
     for _ in range(_MAX_CENTRES):
-        run = _run_about(centre_state, problem, observables, pending, tolerance)
+        run = _run_about(centre_state, problem, observables, pending, request.tolerance)
         estimates.update(run.estimates)
         methods.extend(run.methods)
         if not observables.centres or not run.missed:
@@ -144,12 +239,7 @@ def _measures_over_time(problem: InitialValueProblem, times: list[float], tolera
             break
         centre_state = run.missed[latest]
         pending = list(run.missed)
-
-    nonlinear = missing("undefined", "only sums of means and throughputs have a cumulative value")
-    groups = []
-    for time in times:
-        groups.append({name: estimates[time].get(name, nonlinear) for name in table.measures})
-    return Answer(problem.chain, groups, ", ".join(dict.fromkeys(methods)), None)
+    return [estimates[time] for time in request.times], ", ".join(dict.fromkeys(methods))
 
 
 def _run_about(
@@ -165,7 +255,7 @@ def _run_about(
     def measures_of(time: float, means: Means) -> dict[str, Estimate]:
         measures = observables.estimates(np.asarray(means.values), means.errors, parameters)
         if problem.averaged:
-            return _integrals(measures, time)
+            return integrals(measures, time)
         return measures
 
     def excess_of(time: float, means: Means) -> float:
@@ -178,14 +268,6 @@ def _run_about(
         if tolerance.largest_excess(estimates[time]) > 1:
             missed[time] = means.likely_state
     return _Run(estimates, missed, evolution.methods_used)
-
-
-def _integrals(averages: Mapping[str, Estimate], time: float) -> dict[str, Estimate]:
-    """The integrals from 0 to `time` of measures with these averages."""
-    return {
-        name: attrs.evolve(average, value=time * average.value, error=time * average.error)
-        for name, average in averages.items()
-    }
 
 
 def _is_linear(measure: Expression) -> bool:

@@ -50,7 +50,11 @@ class _Candidate(NamedTuple):
 class Evolution:
     """The means of some functions over time, each by the cheapest method that meets the tolerance."""
 
-    def __init__(self, problem: InitialValueProblem, functions: StateFunctions) -> None:
+    def __init__(
+        self, problem: InitialValueProblem, functions: StateFunctions, *, most_to_square: int = _MAX_DENSE_SIZE
+    ) -> None:
+        """With more states than `most_to_square`, the Krylov method is tried before squaring."""
+        self._most_to_square = most_to_square
         self.methods_used: list[str] = []  # the names of those that gave answers, each once
         self._problem = problem
         self._quick = Uniformization(problem, functions, quick=True)
@@ -107,6 +111,8 @@ class Evolution:
         stepping_seconds = steps * (_STEP_OVERHEAD + _STEP_PER_STATE * size)
         if steps <= MAX_STEPS and stepping_seconds <= squaring_seconds:
             return [self._plain, self._squaring]
+        if size > self._most_to_square and not self._problem.discrete:
+            return [self._plain if steps < _MANY_STEPS else self._krylov, self._squaring]
         if steps < _MANY_STEPS:
             return [self._squaring, self._plain]
         return [self._squaring]
