@@ -211,6 +211,7 @@ def passage(job: Job, **options: Any) -> Result:
     Example:
       evmarkov passage models/bin_repair.py --until "x1 == 0" --from x1=5 --times 10,20 --quantiles 0.95
     """
+    job.may_fail = True  # only the moments can, and only where times or quantiles are asked for
     result = ev.passage(job.model, **options)
     reason = "passage gives the distribution of a time. Wait for a condition with --until, or use solve or transient."
     return job.noting_unused_measures(result, reason, options["until"])
@@ -234,6 +235,7 @@ def response(job: Job, **options: Any) -> Result:
     Example:
       evmarkov response models/kitting.py --set K=2 --arrival arrive1 --departure assemble --queue x1 --times 5,20
     """
+    job.may_fail = True  # as in passage
     result = ev.response(job.model, **options)
     reason = "response gives the distribution of a time. For the model's measures, use solve."
     return job.noting_unused_measures(result, reason)

@@ -43,6 +43,8 @@ class Job:
     """Points that the picture shows beside its curves."""
     so_far: Callable[[], Result] | None = None
     """Gives the finished part of the result, after Ctrl-C."""
+    may_fail: bool = False
+    """Whether a value that failed is one that was not asked for, and so leaves the exit status 0."""
 
     def noting_unused_measures(self, result: Result, reason: str, formula: str | None = None) -> Result:
         """For a command whose result has none of the model's measures. Those that `formula` names are in use."""
@@ -83,7 +85,7 @@ def analysis(function: Callable[..., Result]) -> Callable[..., Any]:
             if plot is not None:
                 with progress_bar():
                     interruptible(lambda: draw(result, plot, orders=job.orders, simulated=job.simulated))
-        return not result.failed
+        return job.may_fail or not result.failed
 
     return stacked(model_options, run_options)(command)
 

@@ -5,15 +5,20 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
+from evmarkov.analyses.passage.absorption import Absorption
 from evmarkov.analyses.passage.moments import Question, passage_moments
 from evmarkov.analyses.passage.result import Passage, passage_result
-from evmarkov.analyses.shared.arguments import whole_number
+from evmarkov.analyses.shared.answers import Answer
+from evmarkov.analyses.shared.arguments import as_points, whole_number
 from evmarkov.analyses.shared.chain import Chain
 from evmarkov.analyses.shared.inputs import Inputs
 from evmarkov.analyses.shared.tolerance import Tolerance
+from evmarkov.analyses.transient.planning import check_times
 from evmarkov.compiler import variants
 from evmarkov.compiler.driver import require_room_before
-from evmarkov.errors import UsageError
+from evmarkov.errors import AccuracyError, LimitError, UsageError
 from evmarkov.language.events import Event, name_of
 from evmarkov.language.model import Model
 from evmarkov.runtime.stopwatch import Stopwatch
@@ -37,8 +42,9 @@ def passage(
 ) -> Passage:
     """The time until a condition first holds, or until an event has fired so many times.
 
-    The probability and the moments come from linear solves, and the distribution as in `transient`. An unbounded model
-    is truncated ever further out, until they settle.
+    The probability and the moments come from linear solves, and the distribution as in `transient`. The distribution
+    does not need the moments. So with `times` or `quantiles`, a probability or a moment that cannot be had raises
+    nothing, and gets the status "failed" and a reason.
 
     Args:
         model: a `Model`, or a `Chain` from `ev.compile`.
@@ -61,8 +67,7 @@ def passage(
     Raises:
         UsageError: if not exactly one of `until` and `event` is given, or an argument is not valid.
         ModelError: if the model has a fault in a state that it reaches before the time is over.
-        AccuracyError: if a value misses the tolerance, or the truncations do not settle. It is a `LimitError` if the
-            chain is too large.
+        AccuracyError: if a value misses the tolerance. It is a `LimitError` if the chain is too large.
 
     Example:
         Parts arrive at the rate 2, so the time until there are four is Erlang, with the mean 4/2 and the variance 4/4.
@@ -86,9 +91,13 @@ def passage(
     stopwatch = Stopwatch()
     inputs = Inputs(model, initial)
 
+    refusal = None
     if event is None:
         target = inputs.condition(until, "until")
-        require_room_before(inputs.table, target)
+        try:
+            require_room_before(inputs.table, target)
+        except LimitError as error:
+            refusal = error
         if inputs.chain is None:  # the states beyond the target need not be found
             inputs = inputs.changed(variants.stopped(inputs.table, target))
     else:
@@ -98,10 +107,30 @@ def passage(
         target = firings_left == 0
 
     question = Question(inputs, target, linear_solver, tolerance)
+    if refusal is not None:
+        return passage_result(question, refusal, stopwatch, *_points(question, times, quantiles))
     return passage_time(question, stopwatch, times, quantiles)
 
 
 def passage_time(question: Question, stopwatch: Stopwatch, times: Any, quantiles: Sequence[float]) -> Passage:
-    """The answer to a question, with the times and the quantiles that were asked for."""
-    answer = passage_moments(question, stopwatch)
-    return passage_result(answer, question.tolerance, stopwatch, times, quantiles)
+    """The answer to a question. If times or quantiles are asked for, the moments may fail without an error."""
+    time_points, probabilities = _points(question, times, quantiles)
+    moments: Answer[Absorption] | AccuracyError
+    try:
+        moments = passage_moments(question, stopwatch)
+    except AccuracyError as error:
+        if not time_points and not probabilities:
+            raise
+        moments = type(error)(str(error))  # without its traceback, which holds on to the chains
+    return passage_result(question, moments, stopwatch, time_points, probabilities)
+
+
+def _points(question: Question, times: Any, quantiles: Sequence[float]) -> tuple[list[float] | None, list[float]]:
+    """The times and the probabilities of the quantiles, as lists."""
+    time_points = None
+    if times is not None:
+        time_points = as_points(times, "times")
+        check_times(time_points, discrete=question.inputs.table.discrete)
+    if np.size(quantiles) == 0:
+        return time_points, []
+    return time_points, as_points(quantiles, "quantiles")

@@ -2,16 +2,23 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 
 import attrs
 
 from evmarkov.analyses.passage.absorption import Absorption, DistributionPoint
+from evmarkov.analyses.passage.moments import Question
+from evmarkov.analyses.passage.projected import ProjectedPassage
+from evmarkov.analyses.shared.answers import Answer
 from evmarkov.analyses.shared.error_model.passage import QUANTILE_RTOL, quantile_error
 from evmarkov.analyses.shared.tolerance import Tolerance
-from evmarkov.analyses.transient.planning import check_times
-from evmarkov.errors import UsageError
+from evmarkov.analyses.transient.planning import LONGEST, check_times
+from evmarkov.analyses.transient.projection.extent import rival_seconds
+from evmarkov.errors import AccuracyError, LimitError, UsageError
+from evmarkov.language.evaluation import evaluate
+from evmarkov.language.expressions import total
 from evmarkov.output.estimates import Estimate, missing
 
 # Brent's method needs an absolute tolerance above 0. This one leaves the relative tolerance in charge at any scale.
@@ -24,68 +31,156 @@ _MAX_ITERATIONS = 1000
 # than this share of the smaller tail is taken to reach it, so that rounding does not move the quantile by a slot.
 _TIE = 1e-14
 
+# The absolute error that a projection is allowed on the way to a quantile, over rtol times the smaller tail. It is a
+# choice: the quantile's own error is found afterwards.
+_TAIL_SHARE = 0.01
 
-@attrs.frozen(eq=False)
+
 class TimeDistribution:
-    """An absorption time whose errors include `lost_probability`, the probability that a truncation may have lost."""
+    """The distribution of a question's time, given its moments or the error that they ended in.
 
-    absorption: Absorption
-    measures: Mapping[str, Estimate]  # those of `Absorption.measures`
-    tolerance: Tolerance
-    lost_probability: float
+    On a finite chain it comes from the moments' `Absorption`, unless a projection is quicker. In an unbounded model
+    that is a cut which was made for the moments alone, so there it always comes from a projection.
+    """
 
-    def at(self, times: list[float]) -> list[DistributionPoint]:
+    def __init__(self, question: Question, moments: Answer[Absorption] | AccuracyError) -> None:
+        self.discrete = question.inputs.table.discrete
+        self.tolerance = question.tolerance
+        self._question = question
+        self._moments = moments
+        self._projection: ProjectedPassage | None = None
+        self._has_given_way = False  # whether a projection has proved slower than the whole chain
+
+        self._whole: Answer[Absorption] | None = None
+        if isinstance(moments, AccuracyError):
+            failed = missing("failed", str(moments))
+            self.measures = dict.fromkeys(("probability", "mean", "variance"), failed)
+        else:
+            self.measures = self.tolerance.judged(moments.groups[0])
+            if not question.inputs.table.unbounded:
+                self._whole = moments
+
+    @property
+    def methods(self) -> list[str]:
+        """Those of the projection, if there is one."""
+        return [] if self._projection is None else self._projection.methods
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Those of the projection, unless the whole chain has them already."""
+        if self._projection is None or self._whole is not None:
+            return ()
+        return self._projection.notes
+
+    @property
+    def failure(self) -> AccuracyError | None:
+        """What kept the latest values from being better, unless that was rounding."""
+        if self._projection is None or self._whole is not None:
+            return None
+        return self._projection.failure
+
+    def at(self, times: list[float], tolerance: Tolerance | None = None) -> list[DistributionPoint]:
         """The cdf and the density at each time."""
-        check_times(times, discrete=self.absorption.discrete)
-        points = self.absorption.distribution(times, self.tolerance)
-        return [DistributionPoint(*map(self._with_loss, point)) for point in points]
+        check_times(times, discrete=self.discrete)
+        tolerance = tolerance or self.tolerance
+        if self._whole is None:
+            return self._projected(max(times)).distribution(times, tolerance)
+
+        rival = rival_seconds(self._question.inputs.table, self._whole.chain, max(times))
+        if rival is not None and not self._has_given_way and not self._projected(max(times)).is_estimating:
+            with contextlib.suppress(AccuracyError):
+                points = self._projected(max(times)).distribution(times, tolerance, rival)
+                if all(tolerance.largest_excess(point._asdict()) <= 1 for point in points):
+                    return points
+            self._has_given_way = True
+            self._projection = None
+        return self._whole.solution.distribution(times, self.tolerance)
+
+    def _projected(self, time: float) -> ProjectedPassage:
+        if self._projection is None:
+            self._projection = ProjectedPassage(self._question, self.measures["probability"], time)
+        return self._projection
 
     def laplace(self, s: float) -> Estimate:
-        return self._with_loss(self.absorption.laplace(s))
+        if isinstance(self._moments, AccuracyError):
+            raise type(self._moments)(f"The Laplace transform needs the equations of the moments. {self._moments}")
+        estimate = self._moments.solution.laplace(s)
+        return attrs.evolve(estimate, error=estimate.error + self._moments.edge_probability)
 
     def quantile(self, probability: float) -> Estimate:
         """The first time at which the cdf reaches a probability."""
         if not 0 <= probability < 1:
             raise UsageError(f"A quantile takes a probability of at least 0 and below 1, not {probability:g}.")
-        if probability <= self.absorption.at_once:
+        if probability <= self._at_once():
             return Estimate(0, 0)
         ever = self.measures["probability"].value
-        if probability >= ever:
+        if probability >= ever:  # which it is not if that has failed, and is NaN
             return missing("infinite", f"it happens at all with a probability of only {ever:.6g}", math.inf)
 
+        # A projection drops as much as it may, so it is told how little that is beside the smaller tail.
+        rtol = self.tolerance.rtol
+        atol = _TAIL_SHARE * max(rtol, _TIE) * min(probability, 1 - probability)
+        if self.discrete:
+            return self._quantile(probability, Tolerance(rtol, min(atol, _TIE * min(probability, 1 - probability))))
+        quantile = self._quantile(probability, Tolerance(rtol, atol))
+        if self.tolerance.excess(quantile) > 1 and self._projection is not None:
+            return self._quantile(probability, Tolerance(0, atol / max(self.tolerance.excess(quantile), 1)))
+        return quantile
+
+    def _at_once(self) -> float:
+        """P(T = 0)."""
+        if self._whole is not None:
+            return self._whole.solution.at_once
+        return self._projected(self._first_guess()).distribution([0.0], self.tolerance)[0].cdf.value
+
+    def _quantile(self, probability: float, tolerance: Tolerance) -> Estimate:
         # Near 1 the cdf has lost the digits that the upper tail still has.
-        use_upper_tail = probability > 0.5 and ever == 1
+        use_upper_tail = probability > 0.5 and self.measures["probability"].value == 1
 
         def overshoot(time: float) -> float:
             """cdf(time) - probability."""
-            (point,) = self.at([time])
+            (point,) = self.at([time], tolerance)
+            if self.failure is not None and self.tolerance.excess(point.cdf) > 1:
+                raise type(self.failure)(f"The quantile {probability:g} needs the cdf at {time:g}. {self.failure}")
             if use_upper_tail:
                 return (1 - probability) - point.undecided.value
             return point.cdf.value - probability
 
-        low, high = self._bracket(overshoot)
-        if self.absorption.discrete:
-            tie = _TIE * min(probability, 1 - probability)
-            return Estimate(_first_slot(overshoot, low, high, tie), 0)
-
-        time = _root(overshoot, low, high)
-        (point,) = self.at([time])
-        tail = point.undecided if use_upper_tail else point.cdf
-        return Estimate(time, quantile_error(time, tail.error, point.pdf.value))
-
-    def _bracket(self, overshoot: Callable[[float], float]) -> tuple[float, float]:
-        """A time before the quantile and one that is not, by doubling from the mean of the finite times."""
         low = 0.0
-        high = self.measures.get("conditional_mean", self.measures["mean"]).value
-        if self.absorption.discrete:
-            high = float(math.ceil(high))
+        high = self._first_guess()
         while overshoot(high) < 0:
             low = high
             high = 2 * high
-        return low, high
+            if high > LONGEST and self._whole is None:
+                raise LimitError(f"The cdf is still below {probability:g} at the time {low:g}. Ask for a lower one.")
+        if self.discrete:
+            tie = _TIE * min(probability, 1 - probability)
+            slot = _first_slot(overshoot, low, high, tie)
+            if self._whole is not None:
+                return Estimate(slot, 0)
+            # What a projection omits can only add to the cdf, so it might reach the probability some slots earlier.
+            before, point = self.at([slot - 1, slot], tolerance)
+            tail = before.undecided if use_upper_tail else before.cdf
+            return Estimate(slot, math.floor(quantile_error(0, tail.error, point.pdf.value)))
 
-    def _with_loss(self, estimate: Estimate) -> Estimate:
-        return attrs.evolve(estimate, error=estimate.error + self.lost_probability)
+        time = _root(overshoot, low, high)
+        (point,) = self.at([time], tolerance)
+        tail = point.undecided if use_upper_tail else point.cdf
+        return Estimate(time, quantile_error(time, tail.error, point.pdf.value))
+
+    def _first_guess(self) -> float:
+        """A time from which to look for a quantile by doubling: on a whole chain, the mean of the finite times.
+
+        A projection costs more the later the time is, and a heavy tail puts the mean far beyond most quantiles. So it
+        starts from the mean stay in the likeliest state of the start.
+        """
+        time = self.measures.get("conditional_mean", self.measures["mean"]).value
+        if self._whole is None or not 0 < time < math.inf:
+            table = self._question.inputs.table
+            state = dict(zip(table.variables, max(table.start, key=table.start.__getitem__)))
+            exit_rate = float(evaluate(total(move.flow for move in table.moves), table.at(state)))
+            time = 1 / exit_rate if 0 < exit_rate < math.inf else 1.0
+        return float(math.ceil(time)) if self.discrete else time
 
 
 def _first_slot(overshoot: Callable[[float], float], low: float, high: float, tie: float) -> float:

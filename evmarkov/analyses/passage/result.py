@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,10 +11,10 @@ import numpy as np
 
 from evmarkov.analyses.passage.absorption import Absorption
 from evmarkov.analyses.passage.distribution import TimeDistribution
-from evmarkov.analyses.shared.answers import Answer
+from evmarkov.analyses.passage.moments import Question
+from evmarkov.analyses.shared.answers import Answer, Heading
 from evmarkov.analyses.shared.arguments import as_points
 from evmarkov.analyses.shared.results import Curve
-from evmarkov.analyses.shared.tolerance import Tolerance
 from evmarkov.errors import AccuracyError, UsageError
 from evmarkov.language.expressions import is_list
 from evmarkov.output.estimates import Estimate, Point
@@ -31,14 +32,13 @@ class Passage(Curve):
 
     Its measures are `probability` (that T is finite), `mean` and `variance`. If T may be infinite there is also
     `conditional_mean`, the mean of the finite times. Each of the call's `quantiles` is a measure such as
-    `quantile_0.95`, and each of its `times` a point with the measures `cdf` and `pdf`.
+    `quantile_0.95`, and each of its `times` a point with the measures `cdf` and `pdf`. Where times or quantiles
+    were asked for, a probability or a moment that could not be had is NaN, with the status "failed" and a reason.
 
     The methods compute further values on demand, to the tolerance of the call that made this.
     """
 
-    _absorption: Absorption
-    _tolerance: Tolerance
-    _lost_probability: float  # the probability that a truncation may have lost
+    _distribution: TimeDistribution
 
     @property
     def probability(self) -> float:
@@ -159,17 +159,13 @@ class Passage(Curve):
             >>> round(ev.passage(model, until=down == 1).laplace(3), 6)
             0.4
         """
-        if self._absorption.discrete:
+        if self._distribution.discrete:
             raise UsageError("The Laplace transform does not apply in discrete time. Use cdf or pdf.")
         arguments = as_points(s, "s")
         if min(arguments) < 0:
             raise UsageError("The Laplace transform takes s >= 0.")
         estimates = [self._distribution.laplace(argument) for argument in arguments]
         return self._checked_values(estimates, "s", arguments, as_array=is_list(s))
-
-    @property
-    def _distribution(self) -> TimeDistribution:
-        return TimeDistribution(self._absorption, self.measures, self._tolerance, self._lost_probability)
 
     def _checked_values(self, estimates: list[Estimate], name: str, arguments: list[float], *, as_array: bool) -> Any:
         """The values of the estimates, if all meet the tolerance. `name` is what a message calls their arguments."""
@@ -180,9 +176,14 @@ class Passage(Curve):
         return estimates[0].value
 
     def _require_tolerance(self, estimates: Mapping[str, Estimate]) -> None:
-        if self._tolerance.largest_excess(estimates) > 1:
-            shortfall = self._tolerance.shortfall(estimates)
-            raise AccuracyError(f"In this passage time, {shortfall}. Loosen rtol and atol.", self)
+        tolerance = self._distribution.tolerance
+        if tolerance.largest_excess(estimates) <= 1:
+            return
+        message = f"In this passage time, {tolerance.shortfall(estimates)}. {tolerance.advice(estimates)}"
+        failure = self._distribution.failure
+        if failure is None:
+            raise AccuracyError(message, self)
+        raise type(failure)(f"{failure} {message}", self)
 
     def _points_at(self, times: list[float]) -> tuple[Point, ...]:
         if not times:
@@ -195,46 +196,59 @@ class Passage(Curve):
     def _picture(self, orders: Sequence[int] | None, simulated: Sequence[Point]) -> Picture:
         if self.points:
             return super()._picture(orders, simulated)
+        if math.isnan(self.probability):
+            raise UsageError("Without the probability there is no range of times to draw. Give some times.")
         end = self._distribution.quantile(_PLOTTED_SHARE * self.probability).value
         if end == 0:  # it happens at once or never
             end = 1
         times = np.linspace(0, end, _PLOTTED_TIMES)
-        if self._absorption.discrete:
+        if self._distribution.discrete:
             times = np.unique(times.round())
         return Curves(self._points_at(times.tolist()))
 
 
 def passage_result(
-    answer: Answer[Absorption], tolerance: Tolerance, stopwatch: Stopwatch, times: Any, quantiles: Sequence[float]
+    question: Question,
+    moments: Answer[Absorption] | AccuracyError,
+    stopwatch: Stopwatch,
+    times: list[float] | None,
+    probabilities: Sequence[float],
 ) -> Passage:
-    """The result of an analysis, with the times and quantiles that were asked for, checked against the tolerance."""
+    """The result with the times and the quantiles that were asked for, or else the moments, within the tolerance."""
+    distribution = TimeDistribution(question, moments)
+    if isinstance(moments, AccuracyError):
+        heading = Heading(model=question.inputs.table.name, size=None, lumped_size=None, solver="", notes=())
+    else:
+        heading = moments.heading()
     result = Passage(
-        **answer.heading(),
+        **heading,
         seconds=stopwatch.seconds,
-        measures=answer.groups[0],
-        axes={},
-        absorption=answer.solution,
-        tolerance=tolerance,
-        lost_probability=answer.edge_probability,
+        measures=distribution.measures,
+        axes={} if times is None else {"time": times},
+        distribution=distribution,
     )
-    time_points = []
-    axes = {}
-    if times is not None:
-        time_points = as_points(times, "times")
-        axes["time"] = time_points
-    probabilities = []
-    if np.size(quantiles) > 0:
-        probabilities = as_points(quantiles, "quantiles")
+    if not times and not probabilities:
+        if isinstance(moments, AccuracyError):
+            raise moments
+        result = attrs.evolve(result, measures=moments.groups[0])
+        result._require_tolerance(result.measures)
+        return result
 
-    points = result._points_at(time_points)
-    measures = dict(result.measures)
-    for probability in probabilities:
-        measures[f"quantile_{probability:.12g}"] = result._distribution.quantile(probability)
-    result = attrs.evolve(result, measures=measures, points=points, axes=axes, seconds=stopwatch.lap("solve"))
-
-    estimates = dict(measures)
-    for time, point in zip(time_points, points):
+    points = result._points_at(times or [])
+    estimates = {}
+    for point in points:
         for name, estimate in point.measures.items():
-            estimates[f"{name}({time:g})"] = estimate
-    result._require_tolerance(estimates)
+            estimates[f"{name}({point.at['time']:g})"] = estimate
+    attrs.evolve(result, points=points)._require_tolerance(estimates)
+
+    quantiles = {f"quantile_{probability:.12g}": distribution.quantile(probability) for probability in probabilities}
+    result = attrs.evolve(
+        result,
+        measures={**result.measures, **quantiles},
+        points=points,
+        solver=", ".join(filter(None, [result.solver, *distribution.methods])),
+        notes=tuple(dict.fromkeys([*result.notes, *distribution.notes])),
+        seconds=stopwatch.lap("solve"),
+    )
+    result._require_tolerance(quantiles)
     return result
