@@ -1,10 +1,11 @@
 """The verdicts on the states beyond a cut, against what theory says of each model."""
 
-import math
-
 import far_models as models
 import numpy as np
 import pytest
+from differential.choices import Chooser
+from differential.unbounded import networks
+from differential.unbounded.drawn import STABLE
 from far_models import INF, activation, apart, boxed, line, near_start, plane, priority, shortest_queue, tandem
 from scipy.optimize import brentq
 
@@ -34,6 +35,22 @@ def untraced(x, y):
     return [({x: x + 1}, True, 1.0), service, ({y: y - 1}, y > 0, 2.0)]
 
 
+def batches(x, y):
+    return [({x: x + 1}, True, 1.0), ({x: x - 1, y: y + 1}, x > 0, 2.0), ({y: ev.maximum(y - 4, 0)}, y > 0, 1.0)]
+
+
+def enzyme():
+    """Five molecules turn over at the rate 1 each, and substrate comes at the rate 2."""
+    m = ev.Model("enzyme")
+    free = m.variable("free", 0, 5, initial=5)
+    bound = m.variable("bound", 0, INF)
+    s = m.variable("s", 0, INF)
+    m.event("supply", {s: s + 1}, True, 2.0)
+    m.event("bind", {s: s - 1, free: free - 1, bound: bound + 1}, (s > 0) & (free > 0), 0.1 * s * free)
+    m.event("release", {bound: bound - 1, free: free + 1}, bound > 0, 1.0 * bound)
+    return m
+
+
 def lost_calls(x, y):
     return [({x: x + 1}, x < 3, 1.0), ({y: y + 1}, x == 3, 1.0), ({x: x - 1}, x > 0, 2.0)]
 
@@ -54,6 +71,7 @@ PROVEN = {
     "priority": (lambda: priority(0.25), (15, 40)),
     "clocks": (lambda: tandem(erlang(3, 0.5), erlang(2, 0.7)), 20),
     "slots": (lambda: tandem(0.5, 0.6, 0.3, time="discrete"), 30),
+    "batches": (lambda: plane(batches), 30),
     "impatient parts": (lambda: models.kitting(0.1), 60),
     "both modes of a gene": (lambda: apart(activation, lambda n: 1.0 * n), (750, 30)),
     "a band in the cut": (lambda: tandem(second=lambda x, y: slow_band(y, 60, 130)), (40, 180)),
@@ -63,6 +81,9 @@ PLAUSIBLE = {
     "processor sharing": (lambda: plane(sharing), 70),
     "catastrophes": (lambda: plane(catastrophes), 100),
     "untraced": (lambda: plane(untraced), 40),
+    "enzyme": (enzyme, 60),
+    "slow at even levels": (lambda: tandem(lambda x, y: ev.where(x % 2 == 0, 0.8, 4.0)), 40),
+    "rates that overflow": (lambda: tandem(lambda x, y: 2 * ev.exp(x), lambda x, y: 2**y), 20),
     "nearly critical": (lambda: line(1 - 1e-9, [2, 1]), 40),
     "drift 1 and rates n ** 2": (lambda: apart(lambda n: n * n + 1.0, lambda n: 1.0 * n * n), 60),
     "critical branching": (lambda: models.branching(2.0), 30),
@@ -112,6 +133,35 @@ def test_a_stable_model_raises_no_alarm(name):
 )
 def test_a_model_that_can_be_absorbed_is_not_called_unstable(model):
     assert instability(*near_start(model, 1)) is None
+
+
+def test_a_thin_cut_along_the_diagonal_is_enough():
+    table, _ = near_start(shortest_queue(3, 0.9), 1)
+
+    def inside(rows):
+        return (rows.sum(axis=1) < 150) & (np.ptp(rows, axis=1) < 8)
+
+    states = models.reached(table, INF, inside)
+    assert inward(table, states, 0.9 ** states.sum(axis=1), inside).proven
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("seed", range(150))
+def test_a_drawn_network_gets_the_verdict_of_its_product_form(seed):
+    family = (networks.routed, networks.symmetric, networks.slow_far_out)[seed % 3]
+    drawn = family(Chooser.seeded(seed))
+    names = {}
+    exec(drawn.source, names)
+    table, states, probabilities, inside = boxed(names["model"], 24)  # every band starts above this
+    verdict = inward(table, states, probabilities, inside)
+    is_banded = family is networks.slow_far_out
+    assert verdict.plausible == (drawn.fate == STABLE)
+    if drawn.fate == STABLE:
+        assert instability(table, states) is None
+        assert escape(table, states) is None
+        assert bool(verdict.cover) == is_banded
+    elif not is_banded:
+        assert instability(table, states) is not None
 
 
 UPPER_MODE = brentq(lambda n: activation(n) - n, 300, 600)
@@ -172,9 +222,9 @@ def test_limits_along_an_escape():
 def test_a_limit_that_depends_on_which_walk_escapes_is_unknown():
     table, states = near_start(models.ruins(2.0, 3.0))
     x, y = table.variables
-    assert list(map(escape(table, states).limit, [x == 0, (x == 0) & (y == 0), y])) == [None, 0, math.inf]
+    assert list(map(escape(table, states).limit, [x == 0, (x == 0) & (y == 0), y])) == [None, 0, INF]
 
 
 def test_a_walk_that_is_ruined_has_no_infinite_mean():
     table, states = near_start(models.ruins(2.0, 0.5))
-    assert list(map(escape(table, states).limit, table.variables)) == [math.inf, None]
+    assert list(map(escape(table, states).limit, table.variables)) == [INF, None]

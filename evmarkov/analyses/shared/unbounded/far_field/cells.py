@@ -90,7 +90,8 @@ class Cells:
             low, high = choices[column][0]
             choices[column] = [(value, value) for value in range(int(low), int(high) + 1)]
         boxes = map(Cone.of, itertools.product(*choices))
-        return partition([*dynamics.flows, *dynamics.varying_jumps.values()], dynamics.variables, boxes)
+        jumps = list(dynamics.varying_jumps.values())
+        return partition([*dynamics.flows, *jumps], dynamics.variables, boxes, pinned=jumps)
 
     def _search(self, parts: list[tuple[Cone, list[Polynomial]]]) -> None:
         """Keep the cells to which a chain of moves may lead, going by the boxes round them."""

@@ -30,6 +30,7 @@ _MOST_OPERATIONS = 60_000
 _MOST_TERMS = 40
 _HIGHEST_POWER = 8
 _MOST_LAYERS = 8
+_LARGEST_BATCH = 50
 
 
 class Cone(NamedTuple):
@@ -95,9 +96,15 @@ class _Cut(Exception):
 
 
 def partition(
-    formulas: Sequence[Expression], variables: Sequence[Variable], cones: Iterable[Cone]
+    formulas: Sequence[Expression],
+    variables: Sequence[Variable],
+    cones: Iterable[Cone],
+    pinned: Sequence[Expression] = (),
 ) -> list[tuple[Cone, list[Polynomial]]] | None:
-    """Parts of the cones, each with the polynomials of formulas that hold no parameter. None if there are too many."""
+    """Parts of the cones, each with the polynomials of formulas that hold no parameter. None if there are too many.
+
+    The `pinned` ones among the formulas are constant in each part, where a few more cuts can make them so.
+    """
     nodes = list(walk(*formulas))
     columns = {variable: column for column, variable in enumerate(variables)}
     pending: list[tuple[Cone, _Known]] = [(cone, {}) for cone in cones]
@@ -113,10 +120,14 @@ def partition(
                     known[node] = _enclosed(node, known, cone, columns)
             for formula in formulas:
                 _require_off_zero(known[formula], cone)
+            for formula in pinned:
+                _require_constant(known[formula], cone)
             parts.append((cone, [known[formula] for formula in formulas]))
         except _Cut as cut:
             settled = {node: value for node, value in known.items() if constant_of(value) is not None}
             pending += [(part, settled) for part in cut.parts]
+        except OverflowError:  # a whole number that no float can hold
+            return None
         if operations > _MOST_OPERATIONS:
             return None
     return parts
@@ -136,6 +147,13 @@ def _require_off_zero(polynomial: Polynomial, cone: Cone) -> None:
         for monomial in polynomial:
             if monomial:
                 raise _Cut(cone.cut(monomial[0], 0))
+
+
+def _require_constant(polynomial: Polynomial, cone: Cone) -> None:
+    """Part the states by the size of a jump, as in a service that takes all customers up to some number."""
+    coordinates = [k for monomial in polynomial for k in monomial]
+    if coordinates and all(cone.spans[k] <= _LARGEST_BATCH for k in coordinates):
+        raise _Cut(cone.cut(coordinates[0], 0))
 
 
 def _enclosed(node: Expression, known: _Known, cone: Cone, columns: dict[Variable, int]) -> Polynomial:
@@ -250,7 +268,7 @@ def _is_positive(polynomial: Polynomial, cone: Cone) -> Interval:
     low, high = cone.range(polynomial)
     if low > 0 or high <= 0:
         return int(low > 0), int(low > 0)
-    if any(len(monomial) > 1 or least != most for monomial, (least, most) in polynomial.items()):
+    if any(len(monomial) > 1 or most - least != 0 for monomial, (least, most) in polynomial.items()):
         return 0, 1
 
     offset = polynomial.get((), (0, 0))[0]

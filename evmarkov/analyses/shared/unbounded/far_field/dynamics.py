@@ -12,7 +12,7 @@ import numpy as np
 from evmarkov.compiler.algebra import bind, simplify
 from evmarkov.compiler.table import Table
 from evmarkov.language.evaluation import Array, operand_kinds
-from evmarkov.language.expressions import Expression, walk
+from evmarkov.language.expressions import Expression, variables_in, walk
 from evmarkov.language.operations import OPERATIONS
 
 Inside = Callable[[Array], Array]
@@ -66,6 +66,9 @@ class Dynamics:
 
         self.nodes = list(walk(*self.flows, *self.varying_jumps.values()))
         self.untraced = any(node.op == "call" for node in self.nodes)
+        cycling = set(variables_in(*[node for node in self.nodes if node.op == "mod"]))
+        self.periodic = np.array([variable in cycling for variable in table.variables])
+        """By variable, whether the moves depend on a remainder of it, so that no one level is typical."""
         self._operations = [(node, _operation(node)) for node in self.nodes if node.op != "var"]
 
     @property

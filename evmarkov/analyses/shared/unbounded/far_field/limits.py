@@ -24,8 +24,9 @@ def constant_limit(cells: Cells, escape: Supermartingale, function: Expression) 
         for cell in escape.away:
             far += [cell.cone.starting_at(k, _FAR) for k in cell.cone.endless if cell.ray(k) @ exponent.weights > 0]
         values = {constant_of(polynomial) for _, (polynomial,) in partition([function], variables, far) or []}
-        if len(values) == 1 and None not in values:
-            return values.pop() if _is_bounded(cells, function) else None
+        value = values.pop() if len(values) == 1 else None
+        if value is not None and _is_bounded(cells, function):
+            return float(value)
     return None
 
 

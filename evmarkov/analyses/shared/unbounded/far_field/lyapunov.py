@@ -23,6 +23,9 @@ from evmarkov.language.evaluation import Array
 # minus this, since one that is barely negative would let much probability linger there. A choice.
 _MARGIN = 0.01
 
+# The width of the cut along a ray is one of so many lengths. A choice.
+_WIDTHS_TRIED = 16
+
 # These choices bound the work: the entries of the programme, the states that are listed, and the numbers that it takes
 # to evaluate the drift in those outside the cut.
 _MOST_ENTRIES = 1_000_000
@@ -40,8 +43,7 @@ def draws_back(cells: Cells, states: Array, inside: Inside) -> bool:
         return False
 
     drifts = [_drift(cells, cell) for cell in cells.reached]
-    widths = states.max(axis=0) - cells.dynamics.low + 1
-    weights = _fitted(cells, drifts, widths)
+    weights = _fitted(cells, drifts, _widths(cells, states, inside))
     if weights is None or not _grows(cells, weights):
         return False
 
@@ -85,17 +87,37 @@ def _drift(cells: Cells, cell: Cell) -> dict[Monomial, Array]:
     return {monomial: terms.reshape(-1, shape[2]) for monomial, terms in drift.items()}
 
 
+def _widths(cells: Cells, states: Array, inside: Inside) -> Array:
+    """By cell and ray, about how many steps from the corner stay in the cut.
+
+    From a corner outside the cut, they are the steps that cross the box round it.
+    """
+    corners = np.array([cell.cone.corner for cell in cells.reached], np.int64)
+    rays = np.array([cell.cone.rays for cell in cells.reached], np.int64)
+    extents = states.max(axis=0) - cells.dynamics.low + 1
+    across = 1 / np.sum(rays / extents, axis=2)
+
+    steps = np.unique(np.geomspace(1, extents.max(), _WIDTHS_TRIED).astype(np.int64))
+    points = corners[:, np.newaxis, np.newaxis] + steps[:, np.newaxis] * rays[:, :, np.newaxis]
+    endless = np.array([cell.cone.spans for cell in cells.reached]) == math.inf
+    within = np.zeros(points.shape[:-1], bool)
+    if endless.any():
+        within[endless] = inside(points[endless].reshape(-1, len(extents))).reshape(-1, len(steps))
+    widths = np.max(within * steps, axis=2)
+    return np.where(widths > 0, widths, across)
+
+
 def _fitted(cells: Cells, drifts: list[dict[Monomial, Array]], widths: Array) -> Array | None:
     """The weights of the features with which the greatest drift, which is one more unknown, is least."""
     blocks = []
-    for cell, drift in zip(cells.reached, drifts):
+    for drift, width in zip(drifts, widths):
         for monomial, terms in drift.items():
             block = np.zeros((len(terms), terms.shape[1] + 2))
             block[:, :-2] = terms
             if len(monomial) == 0:
                 block[:, -2] = -1
             elif len(monomial) == 1:
-                block[:, -1] = -np.sum(cell.ray(monomial[0]) / widths)
+                block[:, -1] = -1 / width[monomial[0]]
             blocks.append(block)
     system = np.vstack(blocks)
     system = system[distinct_rows(system)]

@@ -28,14 +28,20 @@ _MOST_EXAMINED = 6
 _FACTORS = (1 / 1.5, 1 / 1.04, 1.04, 1.5)
 
 _PARTICLES = 48
-_WARM_UP = 8
-_MEASURED_MOVES = 24
+
+# The moves in a run, of which the first quarter warm up. What a short run finds, a longer one must find too.
+_RUNS = (32, 96)
 
 # The stencil's points times the particles times the cost of a state may be this much.
 _WORK = 1_500_000
 
 # A bounded variable with up to so many values gets a control variate for each value.
 _FEW_VALUES = 8
+
+# A control is the expected change of a small variable over a run. A slight one may show a slow phase that is out of
+# balance, or merely moves too rare to have been seen. So the fit is made without those below each of these sizes, and
+# the lower drift is taken.
+_LEAST_CONTROLS = (1e-8, 0.05)
 
 # A drift counts as positive if it is so many standard errors above 0.
 _STANDARD_ERRORS = 4
@@ -89,15 +95,13 @@ def _examined(dynamics: Dynamics, probes: Probes, large: Array, centre: Array) -
         count //= 2
     particles = np.tile(pool[random.choice(len(pool), count)], (len(stencil), 1, 1))
     particles[:, :, large] = (dynamics.low[large] + stencil)[:, np.newaxis]
-    drifts, errors, particles = _induced_drifts(dynamics, particles, large, random)
-
-    surely = drifts - _STANDARD_ERRORS * errors
-    known = np.isfinite(surely).all(axis=1)
-    if not known.any():
-        return None
-    mixture = _outward_mixture(surely[known])
-    if mixture is None:
-        return None
+    for moves in _RUNS:
+        drifts, errors, particles = _induced_drifts(dynamics, particles, large, moves, random)
+        surely = drifts - _STANDARD_ERRORS * errors
+        known = np.isfinite(surely).all(axis=1)
+        mixture = _outward_mixture(surely[known]) if known.any() else None
+        if mixture is None:
+            return None
 
     escaping = np.zeros(len(large), bool)
     escaping[large] = (centre > probes.ceiling / 4) & (mixture @ surely[known] > _NO_DRIFT)
@@ -115,7 +119,7 @@ def _stencil(centre: Array) -> Array:
 
 
 def _induced_drifts(
-    dynamics: Dynamics, particles: Array, large: Array, random: np.random.Generator
+    dynamics: Dynamics, particles: Array, large: Array, moves: int, random: np.random.Generator
 ) -> tuple[Array, Array, Array]:
     """By point, the mean drifts of the large variables and their standard errors; and the particles afterwards.
 
@@ -125,13 +129,13 @@ def _induced_drifts(
     """
     points, count, size = particles.shape
     rows = particles.reshape(-1, size)
-    held = np.broadcast_to(large, rows.shape)
+    held = np.broadcast_to(large & ~dynamics.periodic, rows.shape)
     times = np.zeros(len(rows))
     sums: Array = np.zeros(())
-    for move in range(_WARM_UP + _MEASURED_MOVES):
+    for move in range(moves):
         steps = dynamics.at(rows)
         holds, moved = advance(steps, rows, held, random)
-        if move >= _WARM_UP:
+        if move >= moves // 4:
             jumps = steps.jumps[:, :, large]
             rates = [steps.mean(jumps), steps.mean(np.abs(jumps)), *_controls(dynamics, steps, rows, large)]
             sums = sums + np.hstack(rates) * holds[:, np.newaxis]
@@ -139,6 +143,7 @@ def _induced_drifts(
         rows = moved
 
     means = (sums / times[:, np.newaxis]).reshape(points, count, -1)
+    durations = np.median(times.reshape(points, count), axis=1)
     larges = np.count_nonzero(large)
     drifts = np.full((points, larges), np.nan)
     errors = np.full((points, larges), np.nan)
@@ -146,7 +151,10 @@ def _induced_drifts(
     for point, sample in enumerate(means):
         sample = sample[np.isfinite(sample).all(axis=1)]
         if len(sample) > count // 2:
-            drifts[point], errors[point] = _intercepts(sample[:, :larges], sample[:, 2 * larges :])
+            controls = sample[:, 2 * larges :] * durations[point]
+            fits = np.array([_intercepts(sample[:, :larges], controls, least) for least in _LEAST_CONTROLS])
+            lower = np.argmin(fits[:, 0] - _STANDARD_ERRORS * fits[:, 1], axis=0)
+            drifts[point], errors[point] = fits[lower, :, np.arange(larges)].T
             units = np.maximum(units, sample[:, larges : 2 * larges].mean(axis=0))
     units[units == 0] = 1
     return drifts / units, errors / units, rows.reshape(particles.shape)
@@ -164,19 +172,17 @@ def _controls(dynamics: Dynamics, steps: Steps, rows: Array, large: Array) -> li
     return controls
 
 
-def _intercepts(responses: Array, controls: Array) -> tuple[Array, Array]:
+def _intercepts(responses: Array, controls: Array, least: float) -> tuple[Array, Array]:
     """By least squares, the responses where the controls are 0, and the standard errors of that.
 
     If the controls are never near 0, the particles are far from their equilibrium, and the errors are huge.
     """
-    sizes = np.abs(controls).max(axis=0)
-    controls = controls[:, sizes > 0] / sizes[sizes > 0]
     columns = np.column_stack([np.ones(len(responses)), responses])
     rank = 0
-    if controls.size:
-        fit, _, found_rank, _ = np.linalg.lstsq(controls, columns, rcond=1e-9)
-        rank = int(found_rank)
-        columns = columns - controls @ fit
+    if controls.size and np.isfinite(controls).all():
+        basis, sizes, _ = np.linalg.svd(controls, full_matrices=False)
+        rank = int(np.count_nonzero(sizes > least * np.sqrt(len(controls))))
+        columns = columns - basis[:, :rank] @ (basis[:, :rank].T @ columns)
     ones = columns[:, 0]
     weight = ones @ ones
     freedom = len(ones) - rank - 1

@@ -72,17 +72,12 @@ class Escape:
         """The limit of the mean of a function of the state, over the paths that escape. None if it is not known."""
         table = self._cells.dynamics.table
         function = bind(table.adopt(function), table.values)
-        try:
-            for sign in (1, -1):
-                grows = functools.partial(tends_to_infinity, self._cells, function=sign * function)
-                if any(map(grows, self._happening)) or all(map(grows, self._bounds)):
-                    return sign * math.inf
-            values = {constant_limit(self._cells, bound, function) for bound in self._bounds}
-        except OverflowError:
-            return None
-        if len(values) > 1 or None in values:
-            return None
-        return float(values.pop() or 0)
+        for sign in (1, -1):
+            grows = functools.partial(tends_to_infinity, self._cells, function=sign * function)
+            if any(map(grows, self._happening)) or all(map(grows, self._bounds)):
+                return sign * math.inf
+        values = {constant_limit(self._cells, bound, function) for bound in self._bounds}
+        return values.pop() if len(values) == 1 else None
 
 
 @np.errstate(all="ignore")
