@@ -98,6 +98,7 @@ def truncated(table: Table, caps: Mapping[Variable, int], *, absorbing: bool = F
         dormant=_faults_in(table.dormant, namesakes),
         ties=_faults_in(table.ties, namesakes),
         edge=edge,
+        groups=tuple(tuple(namesakes.get(variable, variable) for variable in group) for group in table.groups),
         # A throughput counts the blocked moves too, as the model does.
         frequencies={event: substitute(table.frequency(event), namesakes) for event in table.events},
     )

@@ -57,8 +57,7 @@ class _MeanTimes(NamedTuple):
 class Absorption:
     """The probability, the moments and the distribution of T.
 
-    `start` gives probabilities by state number, and `target` is a mask over the states. `edge` marks the absorbing
-    states of a truncation, beyond which the target may lie: if it is given, a state that can reach it is undecided too.
+    `start` gives probabilities by state number, and `target` is a mask over the states.
     """
 
     def __init__(
@@ -69,7 +68,6 @@ class Absorption:
         solver: Solver,
         *,
         start_error: StartError = GIVEN_START,
-        edge: Array | None = None,
     ) -> None:
         self.discrete = chain.table.discrete
         self.method = "substitution"  # that of the latest solve
@@ -83,7 +81,7 @@ class Absorption:
         self.at_once = float(self._initial[target].sum())  # P(T = 0)
 
         visited = reachable(rates, np.flatnonzero(self._initial))
-        hopeful = _hopeful_states(rates, target, edge)
+        hopeful = reachable(rates.T.tocsr(), np.flatnonzero(target))
         self.hopeless = visited & ~hopeful
         self._undecided = np.flatnonzero(visited & hopeful & ~target)
 
@@ -95,19 +93,14 @@ class Absorption:
         self._failure_rates = self._rates_to_all @ self.hopeless
         self._equations = self._equations_with(discount_rate=0.0)
 
-    def measures(self, ignoring: Array | None = None) -> dict[str, Estimate]:
-        """`probability`, `mean` and `variance`, and also `conditional_mean` if the target may be missed.
-
-        Hopeless states in `ignoring` are an artefact of a truncation, and do not make the mean infinite.
-        """
+    def measures(self) -> dict[str, Estimate]:
+        """`probability`, `mean` and `variance`, and also `conditional_mean` if the target may be missed."""
         if not self.hopeless.any():
             return {"probability": Estimate(1, 0), **self._moments()}
 
         chances = self._solve(self._equations, self._success_rates)
         success = self._plus_at_once(self._mean_over_start(chances))
         probability = Estimate(min(success.value, 1), success.error)
-        if ignoring is not None and not (self.hopeless & ~ignoring).any():
-            return {"probability": probability, **self._moments()}
 
         infinite = missing("infinite", "with positive probability it never happens", math.inf)
         return {
@@ -122,19 +115,10 @@ class Absorption:
         chances = self._solve(self._equations_with(discount_rate=s), self._success_rates)
         return self._plus_at_once(self._mean_over_start(chances))
 
-    def chance_of(self, states: Array) -> float:
-        """The probability of ending in one of some hopeless states."""
-        if not states.any():
-            return 0.0
-        at_once = float(self._initial[states].sum())
-        return at_once + self._mean_integral(self._rates_to_all @ states).value
-
-    def accumulated(self, function: Array) -> float:
-        """The mean integral, over the time in undecided states, of a function of the state that is not negative."""
-        values = function[self._undecided]
-        if not values.any():
-            return 0.0
-        return self._mean_integral(values).value
+    @property
+    def longest_mean_time(self) -> float:
+        """That until it is decided whether the target is reached, from the worst state."""
+        return float(self._mean_times.values.max(initial=0))
 
     def distribution(self, times: Sequence[float], tolerance: Tolerance) -> list[DistributionPoint]:
         """The distribution at each time. In discrete time, `pdf` is the probability of exactly that slot."""
@@ -276,12 +260,3 @@ def _stopped_rates(chain: CompiledChain, target: Array) -> scipy.sparse.csr_arra
     rates = scipy.sparse.csr_array(outside @ chain.operator.rates())
     rates.eliminate_zeros()
     return rates
-
-
-def _hopeful_states(rates: scipy.sparse.csr_array, target: Array, edge: Array | None) -> Array:
-    """The states that can reach the target or the edge. The edge itself is absorbing, so it is not among them."""
-    backwards = rates.T.tocsr()
-    if edge is None:
-        return reachable(backwards, np.flatnonzero(target))
-    hopeful = reachable(backwards, np.flatnonzero(target | edge))
-    return hopeful & (target | ~edge)

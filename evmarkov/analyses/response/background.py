@@ -11,20 +11,27 @@ import numpy as np
 from evmarkov.analyses.response.arrivals import joining_rate
 from evmarkov.analyses.response.checks import require_no_refill, require_order, require_roles
 from evmarkov.analyses.response.queues import Queue
-from evmarkov.analyses.shared.answers import Answer
 from evmarkov.analyses.shared.inputs import Inputs
 from evmarkov.analyses.shared.limiting.distribution import LimitingDistribution
 from evmarkov.analyses.shared.tolerance import Tolerance
-from evmarkov.analyses.shared.unbounded.truncation import EDGE, require_stable, until_settled
+from evmarkov.analyses.shared.unbounded.levels import require_stable
+from evmarkov.analyses.shared.unbounded.long_run import Request, long_run
+from evmarkov.analyses.shared.unbounded.polytope.cutter import first_cut
 from evmarkov.compiler.chain import CompiledChain
+from evmarkov.errors import AccuracyError
 from evmarkov.language.evaluation import Array
-from evmarkov.language.expressions import FALSE, Variable, all_of, total
-from evmarkov.output.estimates import Estimate
+from evmarkov.language.expressions import FALSE, ZERO, Expression, Variable, all_of, make, total
+from evmarkov.language.measures import mean
 from evmarkov.runtime.stopwatch import Stopwatch
 from evmarkov.solvers.problem import Solver
 
 # Sets the first aim of the solve for the long run, which is then improved as far as it goes.
 _LIMIT_RTOL = 1e-11
+
+_MOMENTS = 3  # of the orders 0, 1 and 2, for the probability, the mean and the variance
+
+# The share of the tolerance for the long run on a cut. Its error counts twice, and a variance is a difference.
+_CUT_SHARE = 1 / 100
 
 
 class Roles(NamedTuple):
@@ -58,50 +65,68 @@ def find_background(
 ) -> Background:
     """What an arrival finds. Raises unless the events have their roles, and customers leave in order."""
     table = inputs.table
-    state_is_given = len(given) == len(table.variables)
-    if state_is_given:  # then the long run does not matter, and need not exist
+    if len(given) == len(table.variables):  # then the long run does not matter, and need not exist
         state = tuple(given[variable] for variable in table.variables)
-        inputs = inputs.changed(attrs.evolve(table, start={state: 1.0}))
-    else:
-        require_stable(inputs)
+        return _given_state(inputs.changed(attrs.evolve(table, start={state: 1.0}, start_formulas={})), roles)
     matching = all_of(variable == value for variable, value in given.items())
-    joining = joining_rate(table, roles.variable, roles.arrival)
-    size = total([1 + variable - variable.low for variable in table.variables])
+    if table.unbounded:
+        return _on_cut(inputs, roles, matching, Request(solver, tolerance, stopwatch, least=_above(given)))
 
-    def run(chain: CompiledChain) -> Answer[Background]:
-        stopwatch.lap("compile")
-        queue = _checked_queue(chain, roles, is_cut=chain.table.edge is not FALSE)
-        if state_is_given:
-            vector = np.zeros(chain.size)
-            vector[list(chain.initial_distribution())] = 1
-            return Answer(chain, [{EDGE: Estimate(0, 0)}], "", Background(queue, vector))
-        limit = LimitingDistribution(chain, chain.initial_distribution(), solver, _LIMIT_RTOL).closest()
-        vector = limit.vector * queue.evaluate(matching)
-        measures = {EDGE: Estimate(limit.vector @ chain.space.evaluate(chain.table.edge), 0)}
-        for power in range(3):
-            weights = queue.evaluate(joining) * queue.evaluate(size).astype(float) ** power
-            value = float(vector @ weights)
-            measures[f"size**{power}"] = Estimate(value, limit.distance() * value)
-        stopwatch.lap("solve")
-        background = Background(queue, vector, limit.rounding, limit.distance() - limit.rounding)
-        return Answer(chain, [measures], "", background, vector=limit.vector)
+    chain = inputs.compile()
+    stopwatch.lap("compile")
+    queue = _checked_queue(chain, roles)
+    limit = LimitingDistribution(chain, chain.initial_distribution(), solver, _LIMIT_RTOL).closest()
+    stopwatch.lap("solve")
+    return Background(queue, limit.vector * queue.evaluate(matching), limit.rounding, limit.distance() - limit.rounding)
 
-    # A truncation must have room for the arrival itself.
-    least = {variable.name: value + 1 for variable, value in given.items()}
-    answer = until_settled(inputs, run, Tolerance(tolerance.rtol / 100, 0), least=least)
-    background = answer.solution
-    queue = attrs.evolve(background.queue, is_cut=answer.chain.table.edge is not FALSE)
+
+def _above(given: Mapping[Variable, int]) -> dict[str, int]:
+    """The levels that a cut must include, to have room for the arrival itself."""
+    return {variable.name: value + 1 for variable, value in given.items()}
+
+
+def _given_state(inputs: Inputs, roles: Roles) -> Background:
+    """The start for certain. An unbounded model is cut some way above it, only to check the roles of the events."""
+    table = inputs.table
+    (state,) = table.start
+    if table.unbounded:
+        chain = first_cut(inputs).chain
+    else:
+        chain = inputs.compile()
+    vector = np.zeros(chain.size)
+    vector[chain.space.locate(np.array([state]))] = 1
+    return Background(_checked_queue(chain, roles), vector)
+
+
+def _on_cut(inputs: Inputs, roles: Roles, matching: Expression, request: Request) -> Background:
+    """The cut suits the first moments of the size of the state that an arrival finds, as the time grows with those."""
+    table = inputs.table
+    _checked_queue(first_cut(inputs).chain, roles)  # a wrong role is told before anything is solved
+    require_stable(inputs)
+    joining = make("where", matching, joining_rate(table, roles.variable, roles.arrival), ZERO)
+    size = total([1.0 + variable - variable.low for variable in table.unbounded])
+    measures = {f"the arrivals' moment {power}": mean(joining * size**power) for power in range(_MOMENTS)}
+    request = attrs.evolve(request, tolerance=Tolerance(request.tolerance.rtol * _CUT_SHARE, 0))
+    answer = long_run(inputs.changed(attrs.evolve(table, measures=measures)), request)
+
+    moments = answer.groups[0].values()
+    if answer.solution.escapes or any(moment.status for moment in moments):
+        raise AccuracyError(
+            f"In the long run {roles.variable.name} has no distribution with a finite variance, or none that could be "
+            "found. Give it an upper bound, or say with `given` what the arrival finds."
+        )
+    queue = _checked_queue(answer.chain, roles)
+    limit = answer.solution.solved.approximation
+    vector = limit.vector * queue.evaluate(matching)
     if not queue.is_cut:
-        return background._replace(queue=queue)
-    changes = [estimate.error / estimate.value for estimate in answer.groups[0].values() if estimate.value]
-    return background._replace(
-        rounding=max([background.rounding, *changes]),
-        misplaced=background.misplaced,
-        notes=() if state_is_given else answer.notes,
-    )
+        return Background(queue, vector, limit.rounding, limit.distance() - limit.rounding)
+    errors = [moment.error / moment.value for moment in moments if moment.value]
+    cut_notes = tuple(note for note in answer.notes if note not in answer.solution.distribution.notes)
+    return Background(queue, vector, max([limit.rounding, *errors]), limit.distance() - limit.rounding, cut_notes)
 
 
-def _checked_queue(chain: CompiledChain, roles: Roles, *, is_cut: bool) -> Queue:
+def _checked_queue(chain: CompiledChain, roles: Roles) -> Queue:
+    is_cut = chain.table.edge is not FALSE
     queue = Queue(chain, chain.table.variable(roles.variable), roles.arrival, roles.departure, is_cut)
     require_roles(queue)
     require_no_refill(queue)

@@ -7,7 +7,6 @@ from typing import Generic, TypedDict, TypeVar
 import attrs
 
 from evmarkov.compiler.chain import CompiledChain
-from evmarkov.language.evaluation import Array
 from evmarkov.language.expressions import FALSE
 from evmarkov.output.estimates import Estimate
 
@@ -34,12 +33,8 @@ class Answer(Generic[Solution]):
     solution: Solution
     """What the estimates were computed from, for an analysis whose result goes on using it."""
     notes: tuple[str, ...] = ()
-    vector: Array | None = None
-    """The stationary distribution, if the analysis has one."""
-    judged: int | None = None
-    """How many of the groups must meet the tolerance, if not all."""
     edge_probability: float = 0.0
-    """The probability of the edge of a truncation."""
+    """A bound on the probability of the paths that a cut has changed."""
 
     def heading(self) -> Heading:
         table = self.chain.table

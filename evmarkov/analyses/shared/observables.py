@@ -188,8 +188,13 @@ class Observables:
 
     def ranges(self, values: Mapping[Parameter, float], space: Space | None = None) -> Array:
         """Bounds on each function, as two rows. Where its formula gives none, they are looked for in `space`."""
-        bounds = np.empty((2, len(self.functions)))
-        for place, function in enumerate(self.functions):
+        return self.ranges_of(self.functions, values, space)
+
+    @staticmethod
+    def ranges_of(functions: list[Expression], values: Mapping[Parameter, float], space: Space | None) -> Array:
+        """The same for any functions."""
+        bounds = np.empty((2, len(functions)))
+        for place, function in enumerate(functions):
             function = bind(function, values)
             bounds[:, place] = function.bounds
             if space is not None and not np.isfinite(bounds[:, place]).all():

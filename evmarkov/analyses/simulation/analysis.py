@@ -17,7 +17,7 @@ from evmarkov.analyses.shared.arguments import whole_number
 from evmarkov.analyses.shared.chain import Chain
 from evmarkov.analyses.shared.inputs import Inputs
 from evmarkov.analyses.shared.tolerance import Tolerance
-from evmarkov.analyses.shared.unbounded.truncation import require_stable
+from evmarkov.analyses.shared.unbounded.levels import require_stable
 from evmarkov.analyses.simulation.checking import checked, solved_values
 from evmarkov.analyses.simulation.classes import Classes
 from evmarkov.analyses.simulation.classification import closed_classes

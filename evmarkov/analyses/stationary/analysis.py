@@ -4,19 +4,16 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import attrs
 
-from evmarkov.analyses.shared.answers import Answer, Heading
+from evmarkov.analyses.shared.answers import Heading
 from evmarkov.analyses.shared.chain import Chain
 from evmarkov.analyses.shared.inputs import Inputs
-from evmarkov.analyses.shared.limiting.distribution import LimitingDistribution
-from evmarkov.analyses.shared.limiting.measuring import Solved, solve_to_tolerance
-from evmarkov.analyses.shared.observables import Observables
 from evmarkov.analyses.shared.tolerance import Tolerance
 from evmarkov.analyses.shared.unbounded.levels import Drifts, Levels
-from evmarkov.analyses.shared.unbounded.truncation import until_settled
+from evmarkov.analyses.shared.unbounded.long_run import Limit, Request, long_run
 from evmarkov.analyses.stationary.geometric import GeometricLaw
 from evmarkov.analyses.stationary.laws import FiniteLaw, Law
 from evmarkov.analyses.stationary.proof import proven_estimates
@@ -28,16 +25,12 @@ from evmarkov.errors import AccuracyError, UsageError
 from evmarkov.language.expressions import Expression
 from evmarkov.language.measures import mean
 from evmarkov.language.model import Model
-from evmarkov.output.estimates import Estimate
+from evmarkov.output.estimates import Estimate, missing
 from evmarkov.runtime.stopwatch import Stopwatch
 from evmarkov.solvers.auto import Auto
 from evmarkov.solvers.elimination.qbd import Qbd
 from evmarkov.solvers.problem import Solver
 from evmarkov.solvers.registry import find_solver
-
-# The share of the tolerance at which the solve of a truncation aims. Its error counts once, and twice more in the
-# change between two truncations, which leaves at least a quarter for the effect of the cut.
-_TRUNCATED_SOLVE_SHARE = 1 / 4
 
 
 def solve(
@@ -56,7 +49,8 @@ def solve(
     """The long-run value of each measure, with `error <= atol + rtol * abs(value)`.
 
     A model with one unbounded variable that no event looks at above some level is solved without a cut, by `qbd`. Any
-    other unbounded model is solved on ever larger truncations, and the errors include the effect of that.
+    other unbounded model is cut along a level of probability, and the errors include what lies beyond. If the chain may
+    either escape or end in a closed class, the paths that escape count too, and a measure may be infinite.
 
     model: a `Model`, or a `Chain` from `ev.compile` or `Chain.from_generator`.
     solver: a solver's name, or an object such as `ev.solvers.Gth()`. "auto" chooses by size and structure, and moves on
@@ -103,21 +97,21 @@ def solve(
         )
 
     options = _Options(method, tolerance, symmetry=symmetry, sensitivity=sensitivity)
-    long_run = _long_run(inputs, options, stopwatch)
+    found = _long_run(inputs, options, stopwatch)
     result = Stationary(
-        **long_run.heading,
-        measures=long_run.measures,
-        sensitivities=long_run.sensitivities,
-        law=long_run.law,
+        **found.heading,
+        measures=found.measures,
+        sensitivities=found.sensitivities,
+        law=found.law,
         seconds=stopwatch.lap("solve"),
         definition=inputs.model,
         phases=phases,
         solving=functools.partial(_solve_for_measures, inputs, options),
         tolerance=tolerance,
     )
-    _require_tolerance(result, options, long_run.trouble)
-    if prove and long_run.proof is not None:
-        proven = _run_proof(long_run.proof, result)
+    _require_tolerance(result, options, found.trouble)
+    if prove and found.proof is not None:
+        proven = _run_proof(found.proof, result)
         result = attrs.evolve(result, measures=proven, seconds=stopwatch.lap("solve"))
     return result
 
@@ -146,12 +140,6 @@ class _LongRun:
     """Gives the measures with proven errors."""
 
 
-class _FiniteSolution(NamedTuple):
-    limit: LimitingDistribution
-    observables: Observables
-    solved: Solved
-
-
 def _with_phase_measures(table: Table) -> Table:
     """The table with a further measure for the probability of each phase of each clock."""
     measures = dict(table.measures)
@@ -164,9 +152,9 @@ def _with_phase_measures(table: Table) -> Table:
 def _require_tolerance(result: Stationary, options: _Options, trouble: str | None) -> None:
     excess = options.tolerance.largest_excess(result.measures)
     if excess > 1:
-        cure = "Loosen rtol and atol, or try the solver auto."
-        if isinstance(options.solver, Auto | Qbd):
-            cure = "Loosen rtol and atol."
+        cure = options.tolerance.advice(result.measures)
+        if not isinstance(options.solver, Auto | Qbd):
+            cure += " Or try the solver auto."
         message = f"With {result.solver}, {options.tolerance.shortfall(result.measures)}. {cure}"
         if trouble:
             message = f"{trouble} {message}"
@@ -192,9 +180,9 @@ def _solve_for_measures(
 
 
 def _long_run(inputs: Inputs, options: _Options, stopwatch: Stopwatch) -> _LongRun:
-    long_run = _by_qbd(inputs, options, stopwatch)
-    if long_run is not None:
-        return long_run
+    found = _by_qbd(inputs, options, stopwatch)
+    if found is not None:
+        return found
     if isinstance(options.solver, Qbd):
         raise UsageError(
             "qbd takes a model with one unbounded variable, which no rate or condition depends on at high levels, and "
@@ -209,7 +197,10 @@ def _by_qbd(inputs: Inputs, options: _Options, stopwatch: Stopwatch) -> _LongRun
     stopwatch.lap("compile")
     if levels is None:
         return None
-    drifts = levels.require_stable()
+    drifts = levels.drifts()
+    if drifts.is_unstable and levels.may_end_low():
+        return None
+    levels.require_stable(drifts)
     if not _qbd_applies(options, drifts):
         return None
 
@@ -232,36 +223,31 @@ def _qbd_applies(options: _Options, drifts: Drifts) -> bool:
 
 
 def _by_vector(inputs: Inputs, options: _Options, stopwatch: Stopwatch) -> _LongRun:
-    """The solution of a finite chain, or of truncations of an infinite one."""
-    tolerance = options.tolerance
-    aim = tolerance
-    if inputs.table.unbounded:
-        aim = Tolerance(tolerance.rtol * _TRUNCATED_SOLVE_SHARE, tolerance.atol * _TRUNCATED_SOLVE_SHARE)
-
-    def run(chain: CompiledChain) -> Answer[_FiniteSolution]:
-        stopwatch.lap("compile")
-        limit = LimitingDistribution(chain, inputs.start(chain), options.solver, tolerance.rtol)
-        observables = Observables(chain.table)
-        solved = solve_to_tolerance(limit, observables, aim)
-        vector = solved.approximation.vector
-        # The first group is the measures, which must meet the tolerance. Each further one is a measure's derivatives.
-        groups = [solved.estimates]
-        if options.sensitivity and solved.trouble is None:
-            derivatives = sensitivities(chain, options.solver, vector)
-            groups += [derivatives[name] for name in inputs.table.measures]
-        stopwatch.lap("solve")
-        solution = _FiniteSolution(limit, observables, solved)
-        return Answer(chain, groups, limit.method, solution, limit.notes, vector, judged=1)
-
-    # A change in one parameter may break the symmetry.
-    answer = until_settled(inputs, run, tolerance, symmetry=options.symmetry and not options.sensitivity)
-    limit, observables, solved = answer.solution
+    """The solution of a finite chain, or of a cut of an infinite one."""
+    request = Request(options.solver, options.tolerance, stopwatch, options.symmetry)
+    if options.sensitivity:  # a change in one parameter may break the symmetry
+        request = attrs.evolve(request, symmetry=False, further=functools.partial(_derivatives, options.solver))
+    answer = long_run(inputs, request)
+    limit = answer.solution
     measures, *derivatives = answer.groups
     return _LongRun(
         answer.heading(),
         measures,
-        FiniteLaw(inputs.table, answer.chain, solved.approximation),
+        FiniteLaw(inputs.table, answer.chain, limit.solved.approximation),
         sensitivities=dict(zip(inputs.table.measures, derivatives)),
-        trouble=solved.trouble,
-        proof=functools.partial(proven_estimates, limit, observables, solved),
+        trouble=limit.solved.trouble,
+        proof=functools.partial(proven_estimates, limit.distribution, limit.observables, limit.solved),
     )
+
+
+def _derivatives(solver: Solver, chain: CompiledChain, limit: Limit) -> list[dict[str, Estimate]]:
+    """For each measure, its derivative in each parameter."""
+    if limit.solved.trouble is not None:
+        return []
+    if limit.escapes:
+        unknown = missing("undefined", "the chain may escape")
+        return [
+            dict.fromkeys((parameter.name for parameter in chain.table.values), unknown) for _ in chain.table.measures
+        ]
+    derivatives = sensitivities(chain, solver, limit.solved.approximation.vector)
+    return [derivatives[name] for name in chain.table.measures]

@@ -21,6 +21,7 @@ from evmarkov.analyses.shared.limiting.distribution import LimitingDistribution
 from evmarkov.analyses.shared.observables import Observables
 from evmarkov.analyses.shared.unbounded.levels import Drifts, Levels
 from evmarkov.analyses.stationary.polynomials import polynomial_tail
+from evmarkov.analyses.stationary.remainder import Remainder
 from evmarkov.compiler.algebra import bind
 from evmarkov.compiler.matrices import without_loops
 from evmarkov.compiler.table import State, Table
@@ -176,7 +177,7 @@ class GeometricLaw:
         )
 
     def _mean(self, function: Expression) -> _Sum:
-        """The mean of a function, summed block by block until it is a polynomial in the level or its terms die away."""
+        """The mean of a function, summed block by block until it is a polynomial or the rest is negligible."""
         levels = self.levels
         tail = polynomial_tail(function, levels.variable, levels.first)
         tail_block = math.inf
@@ -186,10 +187,10 @@ class GeometricLaw:
         terms = self.boundary * evaluate(function, self._boundary_columns)
         mean = terms.sum()
         size = abs(terms).sum()
-        previous_sum = math.inf
         for blocks, probabilities in self._runs():
             before_tail = int(min(tail_block - blocks[0], len(blocks)))
-            terms = probabilities[:before_tail] * self._block_values(function, blocks[:before_tail])
+            values = self._block_values(function, blocks[:before_tail])
+            terms = np.where(probabilities[:before_tail] > 0, probabilities[:before_tail] * values, 0)
             absolute_sum = abs(terms).sum()
             mean += terms.sum()
             size += error_model.size_of_blocks(absolute_sum, blocks[0], self.relative_error)
@@ -200,11 +201,19 @@ class GeometricLaw:
                     size += term.size
                 break
             probability_left = self._from_here_on(probabilities[-1]).sum()
-            if error_model.sum_has_ended(absolute_sum, previous_sum, size, probability_left):
-                size += error_model.size_of_remainder(absolute_sum, size, probability_left)
+            if not error_model.may_end(absolute_sum, size, probability_left):
+                continue
+            remainder = self._remainder.bound(function, int(blocks[-1]), probabilities[-1])
+            if error_model.sum_has_ended(remainder, size, probability_left):
+                size += remainder / self.relative_error
                 break
-            previous_sum = absolute_sum
         return _Sum(float(mean), size)
+
+    @functools.cached_property
+    def _remainder(self) -> Remainder:
+        others = dict(self._first_block_columns)
+        del others[self.levels.variable]
+        return Remainder(self.levels, others, self._from_here_on)
 
     def _tail_terms(self, function: Expression, degree: int, block: int, probabilities: Array) -> Iterator[_Sum]:
         """The exact sum of a polynomial f over the blocks from k on, in one term for each order j up to its degree.

@@ -118,7 +118,8 @@ class Stationary(Result):
         name = f"`{measure}`"
         estimates = self._estimates({name: measure})
         if self._misses_tolerance(estimates):
-            raise AccuracyError(f"With {self.solver}, {self._tolerance.shortfall(estimates)}. Loosen rtol and atol.")
+            shortfall = self._tolerance.shortfall(estimates)
+            raise AccuracyError(f"With {self.solver}, {shortfall}. {self._tolerance.advice(estimates)}")
         return estimates[name].value
 
     def seen_by(self, event: str | Event, /) -> Stationary:

@@ -61,3 +61,11 @@ def sorting_order(keys: Array) -> Array:
     if keys.shape[1] == 1:
         return np.argsort(keys[:, 0])
     return np.lexsort(keys.T[::-1])  # it takes the most significant word last
+
+
+def as_scalars(keys: Array) -> Array:
+    """One entry for each key, so that NumPy can sort and search them. Several words become one string of bytes."""
+    words = keys.shape[1]
+    if words == 1:
+        return keys[:, 0]
+    return keys.view(f"V{8 * words}").ravel()

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from evmarkov.compiler.logic import Undecided, find_state
-from evmarkov.compiler.states.keys import Packing
+from evmarkov.compiler.states.keys import Packing, as_scalars
 from evmarkov.compiler.states.layout import Axis, Layout, declared, smallest_type, volume
 from evmarkov.compiler.states.shifts import Shift
 from evmarkov.compiler.table import State
@@ -145,8 +145,8 @@ class Listed(Space):
         if len(states) == 1:  # the usual start, which does not repay a sort
             return np.array([self._number_of(states[0])])
         packing = Packing(declared(self.variables))
-        known = _as_scalars(packing.pack(self._columns, self.size))
-        asked = _as_scalars(packing.pack(dict(zip(self.variables, states.T)), len(states)))
+        known = as_scalars(packing.pack(self._columns, self.size))
+        asked = as_scalars(packing.pack(dict(zip(self.variables, states.T)), len(states)))
         order = np.argsort(known, kind="stable")
         places = np.searchsorted(known[order], asked)
         nearest = order[np.minimum(places, self.size - 1)]
@@ -162,14 +162,6 @@ class Listed(Space):
 
     def extents(self) -> list[int]:
         return [int(column.max()) - int(column.min()) + 1 for column in self._columns.values()]
-
-
-def _as_scalars(keys: Array) -> Array:
-    """One entry for each key, so that NumPy can sort and search them. Several words become one string of bytes."""
-    words = keys.shape[1]
-    if words == 1:
-        return keys[:, 0]
-    return keys.view(f"V{8 * words}").ravel()
 
 
 class _Digit(NamedTuple):

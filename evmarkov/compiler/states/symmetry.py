@@ -90,7 +90,7 @@ def lumped_volume(table: Table, groups: Groups) -> int:
 
 def _pays(table: Table, groups: Groups) -> bool:
     """Whether lumping gains enough, and every measure can be averaged over the rearrangements."""
-    full_size = volume(table.variables)
+    full_size = 0 if table.unbounded else volume(table.variables)  # a cut is stored as a matrix in any case
     if full_size > _LARGE and full_size < _SMALL_GAIN * lumped_volume(table, groups):
         return False
     for part in walk(*table.measures.values()):

@@ -49,7 +49,7 @@ def test_an_unstable_queue_gives_both_drifts(load, analysis):
 def test_two_unbounded_buffers_never_settle():
     ran = cli("solve", KITTING, "--set", "K=2", "--set", "C=inf", "--set", "mu=1.5", "--measure", "throughput")
     assert (ran.status, ran.out) == (3, "")
-    assert "No stationary distribution could be found" in ran.err
+    assert "unstable, so there is no stationary distribution: x1 - x2" in ran.err
 
 
 def test_batches_and_several_servers():
@@ -218,9 +218,9 @@ def test_a_branching_process_escapes():
     assert_allclose([found.probability, found.mean], [1 / 9, INF], rtol=1e-9, atol=0)
 
 
-def test_a_busy_period_at_load_one_is_refused():
-    with pytest.raises(ev.AccuracyError, match="at the same rate"):
-        ev.passage(queue(INF, 1, 1), until="n == 0", initial={"n": 1})
+def test_a_busy_period_at_load_one_ends_and_has_no_mean():
+    busy = ev.passage(queue(INF, 1, 1), until="n == 0", initial={"n": 1})
+    assert (busy.probability, busy.mean, busy.variance) == (1, INF, INF)
 
 
 def test_a_later_mean_gets_a_truncation_of_its_own():
@@ -228,8 +228,7 @@ def test_a_later_mean_gets_a_truncation_of_its_own():
     result = ev.solve(model, solver="gth")
     found = [result.mean("1.8 ** n"), result.seen_by("arrive").mean("1.8 ** n")]
     assert_allclose(found, 0.5 / (1 - 0.9), rtol=1e-9, atol=0)
-    with pytest.raises(ev.AccuracyError):
-        result.mean("3.0 ** n")
+    assert result.mean("3.0 ** n") == INF
     with pytest.raises(ev.ModelError, match="entry 3 of a table"):
         ev.solve(model).mean("lookup([1, 2, 3], n)")
 

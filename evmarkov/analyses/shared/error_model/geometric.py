@@ -1,6 +1,6 @@
 """The error of a mean under a matrix-geometric distribution, in which block k has the probabilities x_k = x_0 R^k.
 
-    error    = relative * (the sum of the sizes of the terms that make the mean)
+    error    = relative * (the sum of the sizes of the terms that make the mean) + a bound on those left out
     relative = boundary_error + EPSILON * (mean_block + (down + up) / (down - up)) * (2 + sqrt(phases))
 
 Both are estimates. `boundary_error` is that of the finite chain from which x_0 and the levels below it come: see
@@ -18,14 +18,23 @@ import math
 from evmarkov.language.evaluation import Array
 from evmarkov.runtime.floats import EPSILON
 
-# A function that is no polynomial is summed block by block, and what is left out is not in the error. So the sum ends
-# only where the latest terms are a hundredth of EPSILON beside those before, and where so little probability is left
-# that the function would have to grow by a factor of 1e9 to lift it to EPSILON. Both are choices.
+# A function that is no polynomial is summed block by block, and a bound on the rest joins the error. The sum ends where
+# that is a hundredth of EPSILON beside the terms before. The bound is dear, so it waits until little probability is
+# left. Both are choices.
 _NEGLIGIBLE_TERMS = 1e-18
-_NEGLIGIBLE_PROBABILITY = 1e-25
+_NEGLIGIBLE_PROBABILITY = 1e-18
 
-# Not far below this, probabilities lose digits to underflow, which begins at 2e-308.
-_UNDERFLOW = 1e-290
+UNDERFLOW = 1e-290
+"""Not far below this, probabilities lose digits to underflow, which begins at 2e-308."""
+
+LEAST_PROBABILITY = 2e-323
+"""A probability that has underflowed counts as this much: a few of the smallest floats."""
+
+LEAST_RATIO = 1e-12
+"""A smaller ratio between two blocks is found as a difference from 1, and so may be rounding."""
+
+LOG_NOTHING = -750
+"""A function that is only sampled is followed until the probabilities have this logarithm, which no float has."""
 
 
 def relative_error(boundary_error: float, mean_block: float, up: float, down: float, phases: int) -> float:
@@ -51,19 +60,18 @@ def size_of_difference(order: int, weights: Array, differences: Array) -> float:
     return ((order + 1) * weights) @ abs(differences)
 
 
-def sum_has_ended(latest: float, previous: float, size: float, probability_left: float) -> bool:
-    """Whether to sum no further blocks. `latest` and `previous` are the absolute sums of the last two runs."""
-    if not math.isfinite(latest) or probability_left < _UNDERFLOW:
+def may_end(latest: float, size: float, probability_left: float) -> bool:
+    """Whether to look at the rest of a sum. `latest` is the absolute sum of the last run of blocks."""
+    if not math.isfinite(latest) or probability_left <= LEAST_PROBABILITY:
         return True
-    dying_away = latest < previous and latest <= _NEGLIGIBLE_TERMS * size
-    return probability_left < _NEGLIGIBLE_PROBABILITY and dying_away
+    return probability_left < _NEGLIGIBLE_PROBABILITY and latest <= _NEGLIGIBLE_TERMS * size
 
 
-def size_of_remainder(latest: float, size: float, probability_left: float) -> float:
-    """What a sum that has ended leaves out: anything at all, if underflow ended it before its terms had died away."""
-    if probability_left > _UNDERFLOW or latest <= _NEGLIGIBLE_TERMS * size:
-        return 0.0
-    return math.inf
+def sum_has_ended(remainder: float, size: float, probability_left: float) -> bool:
+    """Whether to sum no further blocks, given a bound on all of those."""
+    if not math.isfinite(size) or probability_left <= LEAST_PROBABILITY:
+        return True
+    return remainder <= _NEGLIGIBLE_TERMS * size
 
 
 def mean_error(relative: float, size: float) -> float:

@@ -52,6 +52,11 @@ class Drifts(NamedTuple):
     def load(self) -> float:
         return self.up / self.down if self.down else math.inf
 
+    @property
+    def is_unstable(self) -> bool:
+        """True unless the variable falls faster than it rises (Neuts, 1981), or never rises."""
+        return bool(self.up and self.up >= self.down * (1 - _EQUAL_DRIFTS))
+
 
 class _Blocks(NamedTuple):
     """Where the blocks begin, and how many levels each has."""
@@ -159,17 +164,32 @@ class Levels:
             by_class.append(Drifts(up, down))
         return max(by_class, key=lambda drifts: drifts.load)
 
-    def require_stable(self) -> Drifts:
-        """The drifts. Raises unless the variable falls faster than it rises (Neuts, 1981), or never rises."""
-        drifts = self.drifts()
-        if drifts.up and drifts.up >= drifts.down * (1 - _EQUAL_DRIFTS):
+    def may_end_low(self) -> bool:
+        """Whether the start leads to a closed class that stays below the top of the truncation, or to several."""
+        labels = self.chain.class_labels
+        if labels is None:
+            return False
+        reached = reachable(self.chain.operator.rates(), np.array(list(self.chain.initial_distribution())))
+        closed = reached & (labels >= 0)
+        at_top = closed & self.chain.space.evaluate(self.chain.table.edge)
+        return not at_top.any() or len(np.unique(labels[closed])) > 1
+
+    def require_stable(self, drifts: Drifts) -> None:
+        """Raise if these, its drifts, leave it without a stationary distribution."""
+        if drifts.is_unstable:
             name = self.variable.name
             cure = "Lower the load" if drifts.down else "If it only counts events, use ev.throughput instead"
             raise AccuracyError(
                 f"The model is unstable, so there is no stationary distribution: at high levels {name} drifts up at "
                 f"the rate {drifts.up:.10g} and down at {drifts.down:.10g}. {cure}, or give {name} an upper bound."
             )
-        return drifts
+
+
+def require_stable(inputs: Inputs) -> None:
+    """Raise if the drift of a model with a repeating structure shows that it has no stationary distribution."""
+    levels = Levels.find(inputs)
+    if levels is not None:
+        levels.require_stable(levels.drifts())
 
 
 def first_level(holds: Callable[[int], bool], least: int, span: int = _HIGHEST_LEVEL) -> int | None:

@@ -1,0 +1,171 @@
+"""Cut along a level of probability, and deepen that. What lies further out is left to `far_field`."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Mapping, Sequence
+
+import attrs
+import numpy as np
+
+from evmarkov.analyses.shared.inputs import Inputs
+from evmarkov.analyses.shared.unbounded.cut import Cut, Fate, Outlet, Shortfall
+from evmarkov.analyses.shared.unbounded.far_field import verdicts
+from evmarkov.analyses.shared.unbounded.memory import CURE, require_room
+from evmarkov.analyses.shared.unbounded.polytope.exploring import Explorer, representatives
+from evmarkov.analyses.shared.unbounded.polytope.shape import Polytope
+from evmarkov.analyses.shared.unbounded.polytope.shells import Shells
+from evmarkov.analyses.shared.unbounded.polytope.thresholds import thresholds
+from evmarkov.analyses.shared.unbounded.refusals import Unanswerable
+from evmarkov.errors import AccuracyError
+from evmarkov.language.evaluation import Array
+from evmarkov.runtime.resources import count
+
+# All of these are choices that steer the work.
+_HEAVY = 4.0  # exits at less depth than this show too little of the weights to extrapolate
+_VOLUME_GROWTH = 4.0  # of a cut with such exits
+_FURTHEST_EXTRAPOLATION = 2.5  # times the known depth
+_SPARE_DEPTH = 1.5  # since one cut too many costs more than a slightly deeper one
+_BOUNDARY_LAYER = 1.0  # the depth within which blocked moves distort the weights
+_ROOM_BEYOND = 1.25  # a cut goes so many times as far as a threshold, and some levels more
+_LEVELS_BEYOND = 8
+
+# While the weight lies against the exits, far states are probed once a cut has so many states. Where it still does on
+# one with the second number, nothing suggests that any cut will do.
+_PROBED_FROM = 20_000
+_HOPELESS_FROM = 2_000_000
+
+# A variable that jumps far can have a high cut with few states. This ends its growth well within the exact integers.
+_HIGHEST_TOP = 2.0**50
+
+
+class PolytopeCutter:
+    """Its cuts hold the states that are reached within a polytope."""
+
+    def __init__(self, inputs: Inputs, least: Mapping[str, int]) -> None:
+        self._inputs = inputs
+        self._table = inputs.table
+        self._unlumped = attrs.evolve(self._table, groups=())
+        self._is_unbounded = np.array([variable.high == math.inf for variable in self._table.variables])
+        self._seeds = np.array(list(self._table.start), np.int64)
+        self._start = self._seeds[:, self._is_unbounded]
+        self._required = np.array([least.get(variable.name, variable.low) for variable in self._table.unbounded], float)
+        self._polytope = Polytope.around(self._start).reaching(self._required)
+        self._depth = 0.0
+
+    def _inside(self, states: Array) -> Array:
+        return self._polytope.holds(states[:, self._is_unbounded])
+
+    def cut(self) -> tuple[Cut, list[Outlet]]:
+        if not abs(self._polytope.tops).max() < _HIGHEST_TOP:
+            raise AccuracyError(f"The next cut would be too high to count exactly. {CURE}")
+        cut = Explorer(self._inputs, self._inside, self._polytope.tops).cut(self._seeds)
+        labels = cut.labels[cut.exits.sources]
+        return cut, [self._outlet(cut, label) for label in np.unique(labels).tolist()]
+
+    def _outlet(self, cut: Cut, label: int) -> Outlet:
+        exits = cut.exits.chosen(cut.labels[cut.exits.sources] == label)
+        shells = Shells(self._table, cut, self._polytope, np.flatnonzero(cut.labels == label), exits)
+        if self._instability is not None:
+            shells = attrs.evolve(shells, fate=Fate.LINGERS_OR_ESCAPES, reason=self._instability)
+        elif cut.chain.class_labels is not None:
+            escape = verdicts.escape(self._unlumped, exits.targets)
+            if escape is not None and (escape.return_chance(exits.targets) < 1).any():
+                shells = attrs.evolve(shells, fate=Fate.ESCAPES, reason=escape.description, escape=escape)
+        return Outlet(exits, label, shells)
+
+    @functools.cached_property
+    def _instability(self) -> str | None:
+        return verdicts.instability(self._unlumped, self._seeds)
+
+    def grow(self, cut: Cut, outlets: Sequence[Outlet], shortfall: Shortfall) -> None:
+        self._seeds = cut.chain.states
+        points = self._seeds[:, self._is_unbounded]
+        with np.errstate(divide="ignore"):
+            depths = np.log(max(shortfall.weights.max(), np.finfo(float).tiny)) - np.log(shortfall.weights)
+        exits = cut.exits
+        exit_depths = depths[exits.sources]
+        known = min(float(exit_depths.min()), -math.log(np.finfo(float).tiny))
+        if not shortfall.weights.any():
+            depths[:] = exit_depths[:] = known = 0
+        shallowest = exits.targets[exit_depths <= max(known, exit_depths.min()) + _BOUNDARY_LAYER][
+            :, self._is_unbounded
+        ]
+
+        if known < _HEAVY:
+            self._require_hope(cut, shortfall.weights)
+            growth = _VOLUME_GROWTH ** (1 / max(points.shape[1], 2))
+            heavy_targets = exits.targets[exit_depths < _HEAVY][:, self._is_unbounded]
+            polytope = self._polytope.widened(points[depths < _HEAVY], heavy_targets, growth)
+        else:
+            wanted = self._next_depth(known, shortfall.excess)
+            require_room(cut, wanted / max(known, self._depth), "The next cut")
+            polytope = self._polytope.deepened(points, depths, known - _BOUNDARY_LAYER, wanted)
+            self._depth = wanted
+        self._polytope = polytope.including(np.vstack([self._start, shallowest])).reaching(self._required)
+
+    def _next_depth(self, known: float, excess: float) -> float:
+        """The last cut costs most. So it is aimed at from as small a one as can show the way."""
+        needed = max(known, self._depth) + math.log(excess) + _SPARE_DEPTH
+        furthest = _FURTHEST_EXTRAPOLATION * known
+        if needed <= furthest:
+            return needed
+        return max(min(furthest, needed / _FURTHEST_EXTRAPOLATION + 2 * _HEAVY), self._depth + _SPARE_DEPTH)
+
+    def _require_hope(self, cut: Cut, weights: Array) -> None:
+        """Raise if the weight lies against the exits, and nothing suggests that it ever will not."""
+        if cut.chain.size < _PROBED_FROM:
+            return
+        verdict = self._inward(cut, weights)
+        if cut.chain.size >= _HOPELESS_FROM and not verdict.cover:
+            raise AccuracyError(
+                f"On a cut of {count(cut.chain.size)} states the probability still lies against the edge. {CURE}"
+            )
+
+    def _inward(self, cut: Cut, weights: Array) -> verdicts.Inward:
+        """What is known of the far states. Raises if they seem to lead away for good."""
+
+        def inside(states: Array) -> Array:
+            return self._inside(representatives(self._table, states))
+
+        verdict = verdicts.inward(self._unlumped, cut.chain.states, weights / weights.sum(), inside)
+        if not verdict.plausible:
+            raise Unanswerable(f"No cut can be trusted, since {verdict.doubt}. Check the rates at high levels. {CURE}")
+        return verdict
+
+    def confirm(self, cut: Cut, outlets: Sequence[Outlet], weights: Array) -> tuple[str, ...] | None:
+        note = f"Truncated at {cut.description}; the errors include the effect of that."
+        if all(outlet.beyond.is_proven for outlet in outlets) or not weights.any():
+            return (note,)
+        verdict = self._inward(cut, weights)
+        if verdict.proven:
+            return (note,)
+
+        levels = thresholds(self._unlumped, cut.chain.space.state(int(weights.argmax())))
+        required = self._required.copy()
+        for column, variable in enumerate(self._table.unbounded):
+            height = levels[variable] - variable.low
+            beyond = variable.low + _ROOM_BEYOND * height + _LEVELS_BEYOND if height > 1 else variable.low
+            required[column] = max(required[column], beyond, verdict.cover.get(variable, variable.low))
+        for group in self._table.groups:  # the last of a sorted group is its largest
+            columns = [column for column, variable in enumerate(self._table.unbounded) if variable in set(group)]
+            required[columns] = required[columns].max(initial=-math.inf)
+        if np.all(required <= self._polytope.tops):
+            assumed = (
+                "No Lyapunov function was found. The cut holds every threshold of the formulas, and its outer shells "
+                "decay geometrically. It is assumed that they go on doing so, with no further mode and no escape."
+            )
+            return note, assumed
+        self._seeds = cut.chain.states
+        self._required = required
+        self._polytope = self._polytope.reaching(required)
+        return None
+
+
+def first_cut(inputs: Inputs) -> Cut:
+    """Some hundreds of states around the start, for a look at what the events do."""
+    is_unbounded = [variable.high == math.inf for variable in inputs.table.variables]
+    start = np.array(list(inputs.table.start), np.int64)
+    polytope = Polytope.around(start[:, is_unbounded])
+    return Explorer(inputs, lambda states: polytope.holds(states[:, is_unbounded]), polytope.tops).cut(start)

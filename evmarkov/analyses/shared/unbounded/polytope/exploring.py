@@ -1,0 +1,188 @@
+"""Find the states within a polytope, and make a cut of them. It is all NumPy, so no cut waits for a compiler."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import attrs
+import numpy as np
+import scipy.sparse
+
+from evmarkov.analyses.shared.inputs import Inputs
+from evmarkov.analyses.shared.unbounded.cut import Cut, Transitions, transitions
+from evmarkov.analyses.shared.unbounded.memory import require_states
+from evmarkov.compiler import graphs, variants
+from evmarkov.compiler.chain import CompiledChain
+from evmarkov.compiler.states.keys import Packing, as_scalars
+from evmarkov.compiler.states.layout import along_the_flow, declared, drift, smallest_type
+from evmarkov.compiler.states.spaces import Edges, Listed, require_transitions
+from evmarkov.compiler.states.symmetry import sort_groups
+from evmarkov.compiler.table import Table
+from evmarkov.language.evaluation import Array
+from evmarkov.language.expressions import FALSE, TRUE, Variable
+from evmarkov.runtime.resources import report
+
+# A dead end on a face of the polytope is opened by following its moves for up to so many steps. A choice: a customer
+# leaves a network after about as many steps as it has stations.
+_DETOUR = 24
+
+_BATCH = 1 << 16  # states at a time, so that their successors take little memory
+
+
+class Explorer:
+    """The states of a table for which `inside` holds, and whose unbounded variables are at most `tops`."""
+
+    def __init__(self, inputs: Inputs, inside: Callable[[Array], Array], tops: Array) -> None:
+        self._inputs = inputs
+        self._table = table = inputs.table
+        self._inside = inside
+        self._is_unbounded = np.array([variable.high == np.inf for variable in table.variables])
+        roomy = variants.truncated(table, _caps(table, np.floor(tops).astype(np.int64) + _DETOUR))
+        self._lows = np.array([variable.low for variable in roomy.variables])
+        self._highs = np.array([variable.high for variable in roomy.variables])
+        self._namesakes = roomy.variables
+        layout, _ = along_the_flow(roomy.variables, map(drift, roomy.moves))  # which suits Gauss-Seidel
+        self._packing = Packing(layout)
+        if self._packing.words > 1:  # keys of several words are sorted as bytes, in no useful order
+            self._packing = Packing(declared(roomy.variables))
+
+    def cut(self, seeds: Array) -> Cut:
+        """That of the states which the start leads to. `seeds` are some that are known to be reachable."""
+        start = np.array(list(self._table.start), np.int64)
+        states = self._closure(np.vstack([start, seeds[self._inside(seeds)]]))
+        states, edges, blocked = self._linked(states)
+        states = self._without_dead_ends(states, edges, blocked, start) if len(blocked.sources) else states
+        if len(states) != len(edges.starts) - 1:
+            states, edges, blocked = self._linked(states)
+
+        table = variants.truncated(self._table, _caps(self._table, states[:, self._is_unbounded].max(axis=0)))
+        table = attrs.evolve(table, edge=TRUE if len(blocked.sources) else FALSE)
+        columns = {
+            variable: column.astype(smallest_type(variable.low, variable.high))
+            for variable, column in zip(table.variables, states.T)
+        }
+        space = Listed(columns, len(states), edges)
+        table.check(space.find)
+        highest = ", ".join(
+            f"{variable.name} <= {table.variable(variable).high:,}" for variable in self._table.unbounded
+        )
+        description = f"{highest}, along a level of probability ({len(states):,} states)"
+        return Cut(CompiledChain(table, space, self._inputs.model), blocked, description)
+
+    def _keys(self, states: Array) -> Array:
+        return as_scalars(self._packing.pack(dict(zip(self._namesakes, states.T)), len(states)))
+
+    def _fits(self, states: Array) -> Array:
+        return np.asarray(((states >= self._lows) & (states <= self._highs)).all(axis=1))
+
+    def _transitions(self, states: Array) -> Transitions:
+        found = transitions(self._table, states)
+        return found._replace(targets=representatives(self._table, found.targets))
+
+    def _closure(self, seeds: Array) -> Array:
+        """These states, and all that they lead to within the polytope, breadth first."""
+        known: set[object] = set()
+        layers = []
+        waiting = [seeds]
+        checked = _BATCH
+        while waiting:
+            candidates = waiting.pop()
+            keys, firsts = np.unique(self._keys(candidates), return_index=True)
+            listed = keys.tolist()
+            layer = candidates[firsts[np.array([key not in known for key in listed], bool)]]
+            known.update(listed)
+            layers.append(layer)
+            found = []
+            for first in range(0, len(layer), _BATCH):
+                targets = self._transitions(layer[first : first + _BATCH]).targets
+                targets = targets[self._fits(targets)]
+                found.append(targets[self._inside(targets)])
+            if found:
+                waiting.append(np.vstack(found))
+            if len(known) > checked:
+                checked = len(known) + len(known) // 4
+                report(f"finding the likely states ({len(known):,} so far)")
+                require_states(checked, checked * len(self._table.moves) / 2, "The next cut")
+        return np.vstack(layers)
+
+    def _linked(self, states: Array) -> tuple[Array, Edges, Transitions]:
+        """The states in order, the transitions among them, and those that leave them."""
+        keys = self._keys(states)
+        order = np.argsort(keys)
+        states, keys = states[order], keys[order]
+        counts, targets, leaving = [], [], []
+        moves: list[Array] = []
+        move_type = smallest_type(0, len(self._table.moves))
+        for first in range(0, len(states), _BATCH):
+            batch = states[first : first + _BATCH]
+            found = self._transitions(batch)
+            fits = self._fits(found.targets)
+            wanted = self._keys(np.where(fits[:, None], found.targets, self._lows))
+            places = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
+            is_inside = fits & (keys[places] == wanted)
+            leaving.append(found.chosen(~is_inside)._replace(sources=first + found.sources[~is_inside]))
+
+            kept = np.flatnonzero(is_inside & (places != first + found.sources))
+            kept = kept[np.argsort(found.sources[kept], kind="stable")]
+            counts.append(np.bincount(found.sources[kept], minlength=len(batch)))
+            targets.append(places[kept].astype(np.int32))
+            moves.append(found.moves[kept].astype(move_type))
+        starts = np.append(0, np.concatenate(counts)).cumsum()
+        require_transitions(int(starts[-1]), len(states))
+        edges = Edges(starts.astype(np.int32), np.concatenate(targets), np.concatenate(moves))
+        return states, edges, Transitions(*(np.concatenate(parts) for parts in zip(*leaving)))
+
+    def _without_dead_ends(self, states: Array, edges: Edges, blocked: Transitions, start: Array) -> Array:
+        """The states that the start leads to, and a way back for those in which only the polytope traps a path.
+
+        Such a *dead end* is a closed class in which every state has an exit. One that stays closed is the model's own.
+        """
+        size = len(states)
+        graph = scipy.sparse.csr_array((np.ones(len(edges.targets), bool), edges.targets, edges.starts), (size, size))
+        labels = graphs.class_labels(graph)
+        if labels is None:
+            return states
+        keys = self._keys(states)
+        reached = graphs.reachable(graph, np.searchsorted(keys, self._keys(start)))
+        has_exit = np.zeros(size, bool)
+        has_exit[blocked.sources] = True
+        stuck = reached & (labels >= 0) & ~np.isin(labels, labels[~has_exit])
+        known = set(keys[reached].tolist())
+        detours = [states[reached]]
+        front = states[stuck]
+        for _ in range(_DETOUR):
+            front = self._lowest_successors(front)
+            keys, firsts = np.unique(self._keys(front), return_index=True)
+            front = front[firsts[np.array([key not in known for key in keys.tolist()], bool)]]
+            if not len(front):
+                break
+            known.update(keys.tolist())
+            detours.append(front)
+        whole = np.vstack(detours)
+        return whole if len(whole) != size or reached.all() else np.vstack([states, *detours[1:]])
+
+    def _lowest_successors(self, states: Array) -> Array:
+        """For each state, those of its successors that have the least sum of the unbounded variables."""
+        found = self._transitions(states)
+        changes = (found.targets != states[found.sources]).any(axis=1)
+        found = found.chosen(changes & (found.rates > 0) & self._fits(found.targets))
+        sums = found.targets[:, self._is_unbounded].sum(axis=1)
+        least = np.full(len(states), np.iinfo(np.int64).max)
+        np.minimum.at(least, found.sources, sums)
+        return found.targets[sums == least[found.sources]]
+
+
+def representatives(table: Table, states: Array) -> Array:
+    """The state that stands for the lump of each of these."""
+    if not table.groups:
+        return states
+    return np.column_stack(list(sort_groups(dict(zip(table.variables, states.T)), table.groups).values()))
+
+
+def _caps(table: Table, tops: Array) -> dict[Variable, int]:
+    """A cap for each unbounded variable. Interchangeable ones share theirs."""
+    caps = dict(zip(table.unbounded, tops.tolist()))
+    for group in table.groups:
+        if group[0] in caps:
+            caps |= dict.fromkeys(group, max(caps[variable] for variable in group))
+    return caps

@@ -1,0 +1,132 @@
+"""Solve on ever larger cuts of an unbounded model, until what the cut adds to each error is small enough.
+
+`error_model.truncation` says what that is.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Generic
+
+import attrs
+
+from evmarkov.analyses.shared.answers import Answer, Solution
+from evmarkov.analyses.shared.error_model import truncation as error_model
+from evmarkov.analyses.shared.inputs import Inputs
+from evmarkov.analyses.shared.tolerance import Tolerance
+from evmarkov.analyses.shared.unbounded.cut import Cut, Cutter, Outlet, Shortfall
+from evmarkov.analyses.shared.unbounded.ladder.cutter import LevelCutter
+from evmarkov.analyses.shared.unbounded.ladder.steps import Undecidable
+from evmarkov.analyses.shared.unbounded.polytope.cutter import PolytopeCutter
+from evmarkov.analyses.shared.unbounded.refusals import Unanswerable
+from evmarkov.errors import AccuracyError
+from evmarkov.language.evaluation import Array
+from evmarkov.language.expressions import FALSE, Expression
+from evmarkov.output.estimates import Estimate
+
+# An error that is within this factor of the solver's own gains nothing from a larger cut. A choice.
+_MOSTLY_OWN = 1.25
+
+
+@attrs.frozen(eq=False)
+class Trial(Generic[Solution]):
+    """What an analysis finds on one cut."""
+
+    answer: Answer[Solution]
+    """The errors of its first group, which must meet the tolerance, include what lies beyond the cut."""
+    own: Mapping[str, Estimate]
+    """That group without what lies beyond. A measure that no larger cut can help is the same in both."""
+    weights: Array
+    """How much each state matters."""
+    flow: float
+    """That through the exits which have a say in the answer."""
+    allowed: Sequence[tuple[Expression, float]] = ()
+    """As in `Shortfall`."""
+
+
+def on_cuts(
+    inputs: Inputs,
+    solve: Callable[[Cut, list[Outlet]], Trial[Solution]],
+    tolerance: Tolerance,
+    least: Mapping[str, int],
+    failure: str,
+) -> Answer[Solution]:
+    """The answer on a cut that is deep enough. It may miss the tolerance for other reasons than the cut.
+
+    least: for some variables, by name, a level that every cut must include.
+    failure: the opening words of a refusal.
+    """
+    refinement = _Refinement(solve, tolerance)
+    try:
+        try:
+            (variable, *others) = inputs.table.unbounded
+            if not others:
+                return refinement.run(LevelCutter(inputs, least.get(variable.name, variable.low)))
+        except Undecidable:
+            refinement = _Refinement(solve, tolerance)
+        return refinement.run(PolytopeCutter(inputs, least))
+    except Unanswerable as error:
+        raise AccuracyError(str(error) if error.is_complete else f"{failure}. {error}") from None
+    except AccuracyError as error:
+        advice = f" {tolerance.advice(refinement.best)}" if refinement.best else ""
+        raise type(error)(f"{failure}. {error}{advice}") from None
+
+
+class _Refinement(Generic[Solution]):
+    def __init__(self, solve: Callable[[Cut, list[Outlet]], Trial[Solution]], tolerance: Tolerance) -> None:
+        self._solve = solve
+        self._tolerance = tolerance
+        self._groups: list[dict[str, Estimate]] = []
+        self._flow = 0.0
+        self.best: dict[str, Estimate] = {}
+        """The measures on the latest cut, if its errors could be bounded."""
+
+    def run(self, cutter: Cutter) -> Answer[Solution]:
+        while True:
+            cut, outlets = cutter.cut()
+            trial = self._solve(cut, outlets)
+            if not outlets:
+                return _whole(trial.answer, cut)
+
+            groups = self._with_changes(trial)
+            if not any(estimate.status == "failed" for estimate in groups[0].values()):
+                self.best = groups[0]
+            excess = max((self._excess(groups[0][name], own) for name, own in trial.own.items()), default=0)
+            if excess > 1:
+                # The change is 0 or unknown on the first cut, and says nothing on how deep the next must be.
+                excess = max(self._tolerance.largest_excess(trial.answer.groups[0]), 1) if not self._flow else excess
+                cutter.grow(cut, outlets, Shortfall(trial.weights, excess, trial.allowed))
+            elif (notes := cutter.confirm(cut, outlets, trial.weights)) is not None:
+                return attrs.evolve(trial.answer, groups=groups, notes=(*trial.answer.notes, *notes))
+            else:
+                self.best = {}  # a far mode may change them altogether
+            self._groups = trial.answer.groups
+            self._flow = trial.flow
+            del cut, outlets, trial  # frees their memory for the next cut
+
+    def _with_changes(self, trial: Trial[Solution]) -> list[dict[str, Estimate]]:
+        """Further groups have no bound on what lies beyond, so with those the whole change counts."""
+        groups = trial.answer.groups
+        share = error_model.share_of_change(trial.flow, self._flow) if len(groups) == 1 else 1.0
+        changed = []
+        for number, group in enumerate(groups):
+            earlier = self._groups[number] if number < len(self._groups) else {}
+            changed.append(
+                {name: error_model.with_change(now, earlier.get(name), share) for name, now in group.items()}
+            )
+        return changed
+
+    def _excess(self, total: Estimate, own: Estimate) -> float:
+        """An error in units of what a larger cut should bring it to."""
+        own_excess = self._tolerance.excess(own)
+        if own_excess == math.inf:
+            return 0.0
+        return self._tolerance.excess(total) / max(_MOSTLY_OWN * own_excess, 1)
+
+
+def _whole(answer: Answer[Solution], cut: Cut) -> Answer[Solution]:
+    """The answer on a cut that nothing leaves. If nothing could at other rates either, it is the whole chain."""
+    if len(cut.blocked.sources):
+        return answer
+    return attrs.evolve(answer, chain=answer.chain.with_table(attrs.evolve(answer.chain.table, edge=FALSE)))
