@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import collections
 import math
 from typing import NamedTuple
 
@@ -31,11 +32,13 @@ _CURE = "Ask for an earlier time, loosen rtol and atol, or use `simulate`."
 
 _BATCH = 1 << 18  # transitions at a time, which keeps the temporaries small
 
-# These choices steer the work alone. A call of NumPy costs as much as some hundred states do, so where an expansion
-# finds few new states, it guesses that the chain goes on in the same direction.
-_FEW_STATES = 32
-_LEAST_GUESSES = 32
-_MOST_GUESSES = 4096
+# These choices steer the work alone. A call of NumPy costs as much as some hundred states do, so where the frontier
+# is a small part of the region, an expansion guesses that the chain goes on in the same direction.
+_GUESSED_SHARE = 0.5  # of the region, if all of the frontier were to move
+_LEAST_GUESSES = 256
+_LEAST_DEPTH = 4
+_SAMPLED_ROWS = 32
+_MOST_GUESSED_JUMPS = 6
 _LONGEST_GUESSED_JUMP = 1000
 _LEAST_EXTENT = 64  # a variable with fewer values is a phase, which does not go on in one direction
 
@@ -122,13 +125,18 @@ class Region:
         batch = max(_BATCH // max(len(self._moves), 1), 1)
         for first in range(0, len(rows), batch):
             self._expand(rows[first : first + batch])
-        if self._may_guess and 0 < self.size - known <= _FEW_STATES:
-            self._expand(self._guesses(rows, known))
+        if not self._may_guess or self.size == known:
+            return
+        guess_count = min(max(_GUESSED_SHARE * self.size, _LEAST_GUESSES), batch)
+        depth = int(guess_count / np.count_nonzero(self.unexpanded()))
+        if depth >= _LEAST_DEPTH:
+            self._expand(self._guesses(rows, known, depth))
 
-    def keep(self, rows: Array) -> Array:
+    def keep(self, rows: Array, leading: Array | None = None) -> Array:
         """Forget all transitions but those out of these states, and the states that none of them leads to.
 
         Returns the old number of each state that is left. They are sorted, so that neighbours are near in memory.
+        Those in the mask `leading` come first.
         """
         entries, _ = self.entries(rows)
         is_left = np.zeros(self.size, bool)
@@ -137,7 +145,10 @@ class Region:
         is_left[TARGET] = False
         left = np.flatnonzero(is_left)
         states = self._numbering.states[left]
-        order = np.lexsort(states.T[::-1])
+        keys = sorted(states.T, key=np.ptp, reverse=True)  # the widest variable runs fastest
+        if leading is not None:
+            keys.append(~leading[left])
+        order = np.lexsort(keys)
         old_numbers = np.append(TARGET, left[order])
         new_numbers = np.zeros(self.size, np.int32)
         new_numbers[old_numbers] = np.arange(len(old_numbers))
@@ -182,22 +193,25 @@ class Region:
         order = order[(rates[order] > 0) & (rates[order] < math.inf)]
         return _Transitions(sources[order], self._lumped(successors[order]), rates[order])
 
-    def _guesses(self, rows: Array, known: int) -> Array:
-        """The new states, and those that follow if the transitions from `rows` that found them are repeated."""
+    def _guesses(self, rows: Array, known: int, depth: int) -> Array:
+        """The new states, and those that follow from each if one of the commonest jumps out of `rows` is repeated."""
         states = self._numbering.states
-        entries, lengths = self.entries(rows)
-        found, firsts = np.unique(self.targets[entries], return_index=True)
-        sources = np.repeat(rows, lengths)[firsts[found >= known]]
-        found = found[found >= known]
-
+        entries, lengths = self.entries(rows[:_SAMPLED_ROWS])
+        targets = self.targets[entries]
+        jumps = (states[targets] - states[np.repeat(rows[:_SAMPLED_ROWS], lengths)])[targets != TARGET]
         lows, highs = np.array([variable.bounds for variable in self.table.variables], float).T
-        jumps = (states[found] - states[sources]) * (highs - lows >= _LEAST_EXTENT)
-        jumps[abs(jumps).max(axis=1) > _LONGEST_GUESSED_JUMP] = 0
-        repeats = np.arange(min(max(self.size // 2, _LEAST_GUESSES), _MOST_GUESSES) // len(found))
-        guesses = (states[found] + repeats[:, None, None] * jumps).reshape(-1, len(lows))
+        jumps *= highs - lows >= _LEAST_EXTENT
+        reaches = abs(jumps).max(axis=1)
+        counts = collections.Counter(map(tuple, jumps[(reaches > 0) & (reaches <= _LONGEST_GUESSED_JUMP)].tolist()))
+        if not counts:
+            return np.arange(known, self.size)
+        jumps = np.array([jump for jump, _ in counts.most_common(_MOST_GUESSED_JUMPS)])
+
+        offsets = np.arange(max(depth // len(jumps), _LEAST_DEPTH))[:, None, None] * jumps
+        guesses = (states[known : self.size] + offsets.reshape(-1, 1, len(lows))).reshape(-1, len(lows))
         in_range = ((guesses >= lows) & (guesses <= np.minimum(highs, LARGEST_VALUE))).all(axis=1)
-        numbers = np.unique(self._number(self._lumped(guesses[in_range])))
-        return numbers[self.exits[numbers] == math.inf]
+        numbers = self._number(self._lumped(guesses[in_range]))
+        return np.unique(numbers[self.exits[numbers] == math.inf])
 
     def _number(self, states: Array) -> Array:
         """The number of each state, which is `TARGET` for one in the target."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from evmarkov.analyses.transient.projection.core import Core, core_of, is_worth_sorting, waste
 from evmarkov.analyses.transient.projection.region import TARGET, Region
 from evmarkov.compiler.kernels import window_kernels
 from evmarkov.compiler.kernels.cache import compiled
@@ -16,6 +17,7 @@ _FINAL = 3
 _INTEGRAL = 4
 
 _STATES_PER_CALL = 1 << 24  # over all steps of one call of the kernel, so that Ctrl-C is heard
+_STEPS_PER_CALL = 256  # so that a core is soon seen to be out of date
 
 
 class Steps:
@@ -25,17 +27,22 @@ class Steps:
     A state is dropped in a step if its probability, times the first of these, is below `threshold`.
     """
 
-    def __init__(self, region: Region, x: Array, rate: float, threshold: float, weights: Array) -> None:
+    def __init__(self, region: Region, core: Core, x: Array, rate: float, threshold: float, weights: Array) -> None:
+        """No state of the core may be faster than the rate."""
         self.step = 0
+        self.core = core
+        self.wasted = 0.0  # for want of a better core
         self.totals = np.zeros((len(weights), 2))  # for each step, what enters the target and the sum of x
         self._region = region
         self._rate = rate
         self._threshold = threshold
         self._weights = weights
+        self._waste = 0.0  # of one step, when it was last looked at
         self._position = 1  # the state at which the present step goes on
         self._vectors = np.zeros((_INTEGRAL + 1, len(region.exits)))
         self._vectors[0, : len(x)] = x
         self._touched = np.zeros(len(region.exits), bool)
+        self._touched[1 : core.size + 1] = True
         # In discrete time, rounding may take a sum of probabilities above 1.
         self._fastest = np.finfo(float).max if region.table.discrete else rate
 
@@ -76,21 +83,54 @@ class Steps:
         # All others on the frontier are expanded with it, since they will soon be needed too.
         frontier = np.flatnonzero(region.unexpanded())
         region.expand(frontier[self._vectors[: _DROPPED + 1, frontier].any(axis=0)])
-        more = len(region.exits) - len(self._touched)
+        self._make_room()
+        return None
+
+    @property
+    def wants_new_core(self) -> bool:
+        return self._position == 1 and not self.finished and is_worth_sorting(self._region, self.wasted)
+
+    def renew_core(self) -> Array:
+        """Make the states that are likely now the core. Returns the old number of each state of the region."""
+        region = self._region
+        self._vectors[1 - self.step % 2] = 0  # the old core has left its last step there
+        in_core = self._is_likely() & (region.exits[: region.size] <= self._fastest)
+        expanded = np.flatnonzero(~region.unexpanded())
+        old_numbers = region.keep(expanded[expanded != TARGET], in_core)
+        self._vectors = self._vectors.take(old_numbers, axis=1)
+        self._touched = self._touched[old_numbers]
+        self._make_room()
+        self.core = core_of(region, int(in_core.sum()))
+        self._touched[1 : self.core.size + 1] = True
+        self.wasted = 0.0
+        return old_numbers
+
+    def _is_likely(self) -> Array:
+        """A mask of the states that are above the threshold in this step."""
+        return self._vectors[self.step % 2, : self._region.size] >= self._threshold
+
+    def _make_room(self) -> None:
+        more = len(self._region.exits) - len(self._touched)
         if more > 0:
             self._vectors = np.pad(self._vectors, ((0, 0), (0, more)))
             self._touched = np.pad(self._touched, (0, more))
-        return None
 
     def _by_kernel(self) -> int | None:
         """Some steps, or less if a state is in the way. Its number is then returned."""
         region = self._region
-        last = min(self.step + 1 + _STATES_PER_CALL // region.size, len(self._weights))
-        graph = (region.spans, region.targets, region.rates, region.exits, region.size)
+        step_count = min(1 + _STATES_PER_CALL // region.size, _STEPS_PER_CALL)
+        if self._position > 1:
+            step_count = 1  # the core is judged and renewed between two steps
+        first = self.step
+        last = min(first + step_count, len(self._weights))
+        if self._position == 1:
+            self._waste = waste(self._is_likely(), self.core)
+        graph = (region.spans, region.targets, region.rates, region.exits, region.size, *self.core)
         settings = (1 / self._rate, float(self._fastest), self._threshold, self._weights)
         outputs = (self._vectors, self._touched, self.totals)
-        kernel = compiled(window_kernels.steps)
-        self.step, self._position = kernel(*graph, *settings, *outputs, self.step, last, self._position)
+        kernel = compiled(window_kernels.steps, reorder=True)
+        self.step, self._position = kernel(*graph, *settings, *outputs, first, last, self._position)
+        self.wasted += (self.step - first) * self._waste
         if self.step == last:
             return None
         return self._position

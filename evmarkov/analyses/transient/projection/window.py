@@ -14,6 +14,8 @@ import numpy as np
 
 from evmarkov.analyses.shared.error_model import projection as error_model
 from evmarkov.analyses.transient.poisson import poisson, time_shares
+from evmarkov.analyses.transient.projection.core import no_core
+from evmarkov.analyses.transient.projection.numbering import with_room
 from evmarkov.analyses.transient.projection.region import TARGET, Region
 from evmarkov.analyses.transient.projection.stepping import Steps
 from evmarkov.analyses.transient.projection.visits import Visits
@@ -43,6 +45,7 @@ _SHARE_LEFT = 0.25
 
 # A rough model of the costs, in seconds.
 _SECONDS_PER_TRANSITION = 1.5e-9
+_SECONDS_PER_TRANSITION_IN_CORE = 4e-10
 _SECONDS_PER_EVALUATION = 1e-7
 _SECONDS_PER_NUMPY_STEP = 5e-5
 _NUMPY_SLOWNESS = 15
@@ -102,6 +105,8 @@ class Window:
 
         self._integrating = integrating
         self._visited = self.x > 0
+        self._core = no_core()
+        self._wasted = 0.0  # since the core was made
         self._mean_steps = _FIRST_STRIDE
         self._margin = _RISING_MARGIN
         self._fastest = float(region.exits[rows].max(initial=0))  # of the states that are likely to be kept next
@@ -120,7 +125,9 @@ class Window:
             following = min(self.time + self._mean_steps / rate, end)
             if following == self.time:  # the rates are beyond what the digits of the time can tell
                 raise Interrupted
-            steps = Steps(self.region, self.x, rate, self.threshold, self._weights(rate, following - self.time))
+            weights = self._weights(rate, following - self.time)
+            steps = Steps(self.region, self._core, self.x, rate, self.threshold, weights)
+            steps.wasted = self._wasted
             if self._run(steps, rate, goal, go_on):
                 stride = Stride(self.time, rate, steps.totals[:, 0], steps.totals[:, 1], steps.integral)
                 self._accept(steps, following)
@@ -150,7 +157,10 @@ class Window:
     def _run(self, steps: Steps, rate: float, goal: float, go_on: GoOn) -> bool:
         """Whether the steps came to their end. If a state was too fast, the next try is faster and shorter."""
         while not steps.finished:
-            step_seconds = _SECONDS_PER_TRANSITION * (self.region.size + self.region.transition_count)
+            if steps.wants_new_core:
+                self._renumber(steps.renew_core())
+                self._core = steps.core
+            step_seconds = self._step_seconds()
             steps_left = max(rate * (goal - self.time) - steps.step, 0)
             share_done = min((self.time + steps.step / rate) / goal, 1)
             spent = self._stepping_seconds + _SECONDS_PER_EVALUATION * self.region.evaluations
@@ -161,6 +171,7 @@ class Window:
             by_kernel = "numba" in sys.modules or self._numpy_seconds > _SECONDS_TO_LOAD_KERNEL
             before = steps.step
             too_fast = steps.advance(by_kernel=by_kernel)
+            self._wasted = steps.wasted
             self._stepping_seconds += (steps.step - before) * step_seconds
             self._numpy_seconds += _SECONDS_PER_NUMPY_STEP + _NUMPY_SLOWNESS * step_seconds
             if too_fast is not None:
@@ -169,6 +180,19 @@ class Window:
                 self._mean_steps = max(self._mean_steps // 2, _SHORTEST_STRIDE)
                 return False
         return True
+
+    def _step_seconds(self) -> float:
+        region = self.region
+        entries = region.size + region.transition_count
+        if self._core.size == 0:
+            return _SECONDS_PER_TRANSITION * entries
+        return _SECONDS_PER_TRANSITION * len(self._core.runs) + _SECONDS_PER_TRANSITION_IN_CORE * entries
+
+    def _renumber(self, old_numbers: Array) -> None:
+        """Follow the region, which may also have grown."""
+        room = int(old_numbers.max()) + 1
+        self.x = with_room(self.x, room)[old_numbers]
+        self._visited = with_room(self._visited, room)[old_numbers]
 
     def _accept(self, steps: Steps, time: float) -> None:
         region = self.region
@@ -198,6 +222,5 @@ class Window:
         rows = np.flatnonzero(touched)
         left = np.count_nonzero(self._visited & ~self.region.unexpanded() & ~touched)
         if left > max(_MANY_LEFT, _SHARE_LEFT * self.region.size):
-            old_numbers = self.region.keep(rows)
-            self.x = self.x[old_numbers]
-            self._visited = self._visited[old_numbers]
+            self._renumber(self.region.keep(rows))
+            self._core = no_core()
