@@ -109,10 +109,10 @@ class Evolution:
         size = self._problem.chain.size
         squaring_seconds = _SQUARING_OVERHEAD + _SQUARING_PER_CUBED_STATE * size**3
         stepping_seconds = steps * (_STEP_OVERHEAD + _STEP_PER_STATE * size)
+        if size > self._most_to_square and steps >= _MANY_STEPS and not self._problem.discrete:
+            return [self._krylov, self._squaring]
         if steps <= MAX_STEPS and stepping_seconds <= squaring_seconds:
             return [self._plain, self._squaring]
-        if size > self._most_to_square and not self._problem.discrete:
-            return [self._plain if steps < _MANY_STEPS else self._krylov, self._squaring]
         if steps < _MANY_STEPS:
             return [self._squaring, self._plain]
         return [self._squaring]

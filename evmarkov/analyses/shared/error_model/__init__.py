@@ -28,6 +28,7 @@ Each file opens with its own formula, and says of each term whether it is a boun
     series        Taylor coefficients, and so derivatives
     series_sums   the value of a series away from its centre
     transient     uniformization, squaring and Krylov steps
+    projection    what following only the likely states leaves out
     memory        by how much a solve magnifies its residual, for `series` and `transient`
     passage       the probability, moments and quantiles of a passage or response time
     simulation    confidence intervals

@@ -8,7 +8,7 @@ paths that are kept give x f. Each of the others would have added the mean of f 
     f                 G(y)                                                                    is
     bounded           the greatest |f|                                                        a bound
     |f| <= a V        a exp(c t) (V(y) + d t), where the formulas show that Q V <= c V + d    a bound
-    any other         |f(y)|, and the error also gets the change since a coarser run          an estimate, with a note
+    any other         a V(y), or |f(y)|; the error also gets the change since a coarser run   an estimate, with a note
 
 The second follows from Dynkin's formula and Gronwall's inequality. They are applied up to the first exit from a finite
 set, and Fatou's lemma lets that set grow. Since V tends to infinity, the inequality also rules out an explosion.
@@ -16,8 +16,8 @@ set, and Fatou's lemma lets that set grow. Since V tends to infinity, the inequa
 An average up to t has the same error, since no more has been dropped at any earlier time. On a fixed set the numerical
 error is that of transient.py. On a sliding window it is `window_rounding` times x |f|, which is an estimate.
 
-A "ratio" below is the true error over the reported one, and must stay below 1. The ratios are the worst in
-tests/analyses/shared/error_model/test_projection_errors.py, which compares with closed forms.
+tests/analyses/transient/test_projection.py compares the errors with closed forms, also at tolerances so loose that
+what is dropped is all of the error.
 """
 
 from __future__ import annotations

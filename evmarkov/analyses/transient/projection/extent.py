@@ -48,6 +48,11 @@ _SAMPLED_STATES = 1000
 # A window takes this long to get going, with the loading of its kernels.
 _LEAST_RIVAL_SECONDS = 2.0
 
+# A window is some tens of values wide, unless the moves away are rare. So where no variable has so many values, it
+# mostly fills the chain, and its trial gets only this share of the time.
+_LONG_AXIS = 64
+_SHORT_AXES_SHARE = 0.1
+
 
 def bounded_by_events(table: Table) -> Table | None:
     """The table with upper bounds that its chain never passes, if it is cheap to show that there are such."""
@@ -137,6 +142,8 @@ def rival_seconds(table: Table, chain: CompiledChain | None, time: float) -> flo
     seconds = min(steps, _MOST_STEPS) * size * (_SECONDS_PER_STATE + _SECONDS_PER_MOVE * len(table.moves))
     if chain is None:
         return seconds + _LISTING_SECONDS
+    if max(Axis(variable).length for variable in table.variables) < _LONG_AXIS:
+        seconds *= _SHORT_AXES_SHARE
     if seconds < _LEAST_RIVAL_SECONDS:
         return None
     return seconds

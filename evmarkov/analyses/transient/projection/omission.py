@@ -41,6 +41,11 @@ class _Bound(NamedTuple):
     level: Level | None = None
     drift: Drift | None = None
 
+    @property
+    def holds_later(self) -> bool:
+        """Whether the growth of V over time is bounded too."""
+        return self.order == CONSTANT or self.drift is not None
+
 
 class Omission:
     """For functions without parameters, at times up to about `time`. For a later time it is still right."""
@@ -54,7 +59,9 @@ class Omission:
         self._drifts: dict[tuple[Level, Order], Drift] = {}
         self._inequalities: dict[tuple[Drift, float], Inequality] = {}
         self._bounds = [self._bound(function) for function in functions]
-        self.unbounded = [function for function, bound in zip(functions, self._bounds) if bound is None]
+        self.unbounded = [
+            function for function, bound in zip(functions, self._bounds) if bound is None or not bound.holds_later
+        ]
         """The functions whose growth the formulas do not bound, so that what is omitted is only estimated."""
 
     def weights(self, space: Space) -> Array:
@@ -146,6 +153,8 @@ class Omission:
             if inequality.rate * self._time <= _LARGEST_EXPONENT and exponent < least_exponent:
                 best = _Bound(factor, order, level, drift)
                 least_exponent = exponent
+            elif best is None:
+                best = _Bound(factor, order, level)  # V shows what a small term of the function becomes far out
         return best
 
     def _inequality(self, drift: Drift, time: float) -> Inequality:

@@ -11,7 +11,7 @@ import attrs
 
 from evmarkov.analyses.shared.error_model.projection import LEAST_THRESHOLD
 from evmarkov.analyses.shared.tolerance import Tolerance
-from evmarkov.analyses.transient.planning import MAX_STEPS
+from evmarkov.analyses.transient.planning import LONGEST, MAX_STEPS
 from evmarkov.analyses.transient.projection.fixed_set import FixedSet
 from evmarkov.analyses.transient.projection.omission import Omission
 from evmarkov.analyses.transient.projection.region import Region
@@ -39,9 +39,14 @@ _LOOSEST_RTOL = 1e-4
 _THRESHOLD_MARGIN = 1e-3
 _MOST_THRESHOLDS = 8
 
-# A fixed set is tried if the window has so many steps to go, and they would take so many seconds.
+# A fixed set is tried if the window has so many steps to go, and they would take so many seconds. If that fails, the
+# window starts again, and may take so many times what it had expected.
 _MANY_STEPS = 100_000
 _MANY_SECONDS = 1.0
+_PATIENCE_FACTOR = 10
+
+# Where the window can do the work, it first takes so many steps, which show whether the probability moves away.
+_TRIAL_STEPS = 1000
 
 # A window with a lower threshold is given up after so many seconds, or so many times those of the first.
 _RETRY_SECONDS = 60
@@ -51,10 +56,15 @@ _RETRY_FACTOR = 30
 _FIRST_SIZE = 48
 _SIZE_FACTOR = 2
 
-# Fixed sets that do not lose less as they grow are given up at these sizes: the first if the window can do the work.
-_STALLED_SIZE = 10_000
-_LAST_STALLED_SIZE = 150_000  # for each unbounded variable
+# Fixed sets have stalled if one loses this share of what the one before did. They are then given up at some size.
 _STALLED_SHARE = 0.6
+_LAST_STALLED_SIZE = 150_000  # for each unbounded variable
+
+# That size is less where the window can do the work, and least where the probability travels, which the Krylov method
+# follows badly. It grows with the seconds that the window would take.
+_STALLED_SIZE = 10_000
+_TRAVELLING_STALLED_SIZE = 500
+_STALLED_SIZE_PER_SECOND = 200
 
 # Dropping less is of no use once the error is within this factor of what it would be if nothing were dropped.
 _ROUNDING_DOMINATES = 1.5
@@ -114,8 +124,9 @@ class Projection:
         self._fixed_sets: list[FixedSet] = []  # the last two
         self._fixed_region: Region | None = None
         self._fixed_method = ""
-        self._is_patient = False  # whether fixed sets have failed, so that the window goes on however long it takes
-        self._outlook = Outlook(0, 0, 0, 0, 0)  # the latest
+        self._stalled_at = 0  # the size of the last fixed set, if they have stalled for the present times
+        self._patience = _MANY_SECONDS  # the seconds to go, above which the window gives way to fixed sets
+        self._outlook = Outlook()  # the latest
         self._failure: AccuracyError | None = None
 
     def _window_samples(self, threshold: float, times: Sequence[float], go_on: GoOn) -> Iterator[Sample]:
@@ -154,15 +165,20 @@ class Projection:
         """The best estimates at each time, which may miss the tolerance. Raises `AccuracyError` if there are none."""
         best: dict[float, _Judged] = {}
         self._failure = None
+        self._stalled_at = 0
         pending = self._by_window(sorted(set(times)), best)
-        if pending and self._rival_seconds is None and not isinstance(self._failure, LimitError):
-            was_impatient = self._is_long(self._outlook) and self._outlook.steps_left <= MAX_STEPS
-            pending = self._by_fixed_sets(pending, best, window_can=self._outlook.steps_left <= MAX_STEPS)
-            if pending and was_impatient:
-                self._is_patient = True
-                self._failure = None
-                pending = self._by_window(pending, best)
+        while pending and self._rival_seconds is None and self._failure is None:
+            outlook = self._outlook
+            pending = self._by_fixed_sets(pending, best, self._stalled_size(outlook))
+            if not pending or not self._is_long(outlook) or outlook.steps_left > MAX_STEPS:
+                break
+            self._patience = _PATIENCE_FACTOR * outlook.seconds_left
+            self._failure = None
+            pending = self._by_window(pending, best)
 
+        if pending and self._failure is None and self.is_estimating:
+            function = self._omission.unbounded[0]
+            self._failure = AccuracyError(f"The growth of `{function}` has no known bound: its mean may be infinite.")
         if pending and self._failure is not None and not all(self._is_telling(best.get(time)) for time in pending):
             raise self._failure
         if any(time not in best for time in pending):
@@ -219,18 +235,34 @@ class Projection:
         return not self._is_long(outlook)
 
     def _is_long(self, outlook: Outlook) -> bool:
-        return not self._is_patient and outlook.steps_left > _MANY_STEPS and outlook.seconds_left > _MANY_SECONDS
+        if outlook.steps_taken < _TRIAL_STEPS:
+            return False
+        return outlook.steps_left > _MANY_STEPS and outlook.seconds_left > self._patience
 
     # Fixed sets
 
-    def _by_fixed_sets(self, times: list[float], best: dict[float, _Judged], *, window_can: bool) -> list[float]:
+    def _stalled_size(self, outlook: Outlook) -> float:
+        """That at which fixed sets that have stalled are given up."""
+        last_size = _LAST_STALLED_SIZE * max(len(self.table.unbounded), 1)
+        if outlook.steps_left > MAX_STEPS:
+            return last_size
+        least_size = _TRAVELLING_STALLED_SIZE if outlook.has_left_start else _STALLED_SIZE
+        return min(least_size + _STALLED_SIZE_PER_SECOND * outlook.seconds_left, last_size)
+
+    def _by_fixed_sets(self, times: list[float], best: dict[float, _Judged], stalled_size: float) -> list[float]:
         """Enlarge the set while that helps. Returns the times that still miss the tolerance."""
-        stalled_size = _STALLED_SIZE if window_can else _LAST_STALLED_SIZE * max(len(self.table.unbounded), 1)
+        if self._stalled_at > stalled_size and self._is_long(self._outlook) and self._outlook.steps_left <= MAX_STEPS:
+            return times
         earlier: dict[float, dict[str, Estimate]] = {}
         dropped = math.inf
         pending = times
         try:
             for fixed in self._growing_sets():
+                if fixed is not self._fixed_sets[0] and fixed.exit_rates.max() * pending[-1] > LONGEST:
+                    raise AccuracyError(
+                        f"Within {count(fixed.size)} states of the start the rates rise to "
+                        f"{fixed.exit_rates.max():.1e}, which is too fast to follow. The chain may explode. {_CURE}"
+                    )
                 samples = self._fixed_samples(fixed, pending)
                 method = f"{self._fixed_method} on a projection"
                 factors = [self._judge(time, sample, method, earlier, best) for time, sample in zip(pending, samples)]
@@ -240,11 +272,8 @@ class Projection:
                 is_stalled = samples[-1].dropped >= _STALLED_SHARE * dropped
                 dropped = samples[-1].dropped
                 if is_stalled and fixed.size > stalled_size:
-                    raise AccuracyError(
-                        f"By the time {pending[-1]:g} the chain leaves the {count(fixed.size)} states nearest to its "
-                        f"start with the probability {dropped:.1e}, and it is too fast to follow step by step. It "
-                        f"spreads too far, or it explodes. {_CURE}"
-                    )
+                    self._stalled_at = fixed.size
+                    raise _spreading(pending[-1], fixed.size, dropped)
         except AccuracyError as error:
             self._failure = error
         return [time for time in times if time not in best or best[time].excess > 1]
@@ -301,6 +330,13 @@ class Projection:
         while factor > EPSILON**2 and excess_with(factor) > aim:
             factor /= 100
         return factor if factor > EPSILON**2 else 0.0
+
+
+def _spreading(time: float, size: int, dropped: float) -> AccuracyError:
+    return AccuracyError(
+        f"By the time {time:g} the chain leaves the {count(size)} states nearest to its start with the probability "
+        f"{dropped:.2g}, and it is too fast to follow step by step. It spreads too far, or it explodes. {_CURE}"
+    )
 
 
 def _with_change(estimate: Estimate, coarser: Estimate) -> Estimate:

@@ -145,7 +145,8 @@ class Region:
         is_left[TARGET] = False
         left = np.flatnonzero(is_left)
         states = self._numbering.states[left]
-        keys = sorted(states.T, key=np.ptp, reverse=True)  # the widest variable runs fastest
+        widths = np.ptp(states, axis=0) if len(states) else np.zeros(states.shape[1])
+        keys = list(states.T[np.argsort(-widths)])  # the widest variable runs fastest
         if leading is not None:
             keys.append(~leading[left])
         order = np.lexsort(keys)

@@ -27,11 +27,13 @@ class Steps:
     A state is dropped in a step if its probability, times the first of these, is below `threshold`.
     """
 
-    def __init__(self, region: Region, core: Core, x: Array, rate: float, threshold: float, weights: Array) -> None:
-        """No state of the core may be faster than the rate."""
+    def __init__(
+        self, region: Region, core: Core, x: Array, rate: float, threshold: float, weights: Array, wasted: float
+    ) -> None:
+        """No state of the core may be faster than the rate. `wasted` is the work that a better one would have saved."""
         self.step = 0
         self.core = core
-        self.wasted = 0.0  # for want of a better core
+        self.wasted = wasted
         self.totals = np.zeros((len(weights), 2))  # for each step, what enters the target and the sum of x
         self._region = region
         self._rate = rate

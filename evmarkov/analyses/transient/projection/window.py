@@ -44,9 +44,9 @@ _MANY_LEFT = 512
 _SHARE_LEFT = 0.25
 
 # A rough model of the costs, in seconds.
-_SECONDS_PER_TRANSITION = 1.5e-9
-_SECONDS_PER_TRANSITION_IN_CORE = 4e-10
-_SECONDS_PER_EVALUATION = 1e-7
+_SECONDS_PER_TRANSITION = 2e-9
+_SECONDS_PER_TRANSITION_IN_CORE = 7e-10
+_SECONDS_PER_EVALUATION = 8e-7  # with the numbering, sorting and checking of the states
 _SECONDS_PER_NUMPY_STEP = 5e-5
 _NUMPY_SLOWNESS = 15
 _SECONDS_TO_LOAD_KERNEL = 0.3
@@ -68,11 +68,12 @@ class Stride(NamedTuple):
 class Outlook(NamedTuple):
     """What a window has cost, and what the rest would cost at the present rates and size."""
 
-    share_done: float
-    steps_taken: int
-    seconds_spent: float
-    steps_left: float
-    seconds_left: float
+    share_done: float = 0
+    steps_taken: int = 0
+    seconds_spent: float = 0
+    steps_left: float = 0
+    seconds_left: float = 0
+    has_left_start: bool = False
 
 
 GoOn = Callable[[Outlook], bool]
@@ -105,6 +106,8 @@ class Window:
 
         self._integrating = integrating
         self._visited = self.x > 0
+        self._is_start = self.x > 0
+        self._has_left_start = False
         self._core = no_core()
         self._wasted = 0.0  # since the core was made
         self._mean_steps = _FIRST_STRIDE
@@ -126,8 +129,7 @@ class Window:
             if following == self.time:  # the rates are beyond what the digits of the time can tell
                 raise Interrupted
             weights = self._weights(rate, following - self.time)
-            steps = Steps(self.region, self._core, self.x, rate, self.threshold, weights)
-            steps.wasted = self._wasted
+            steps = Steps(self.region, self._core, self.x, rate, self.threshold, weights, self._wasted)
             if self._run(steps, rate, goal, go_on):
                 stride = Stride(self.time, rate, steps.totals[:, 0], steps.totals[:, 1], steps.integral)
                 self._accept(steps, following)
@@ -164,11 +166,12 @@ class Window:
             steps_left = max(rate * (goal - self.time) - steps.step, 0)
             share_done = min((self.time + steps.step / rate) / goal, 1)
             spent = self._stepping_seconds + _SECONDS_PER_EVALUATION * self.region.evaluations
-            if not go_on(Outlook(share_done, self.step_count, spent, steps_left, steps_left * step_seconds)):
+            seconds_left = steps_left * step_seconds
+            if not go_on(Outlook(share_done, self.step_count, spent, steps_left, seconds_left, self._has_left_start)):
                 raise Interrupted
 
             # The kernel takes over once NumPy has cost as much as loading it does.
-            by_kernel = "numba" in sys.modules or self._numpy_seconds > _SECONDS_TO_LOAD_KERNEL
+            by_kernel = _has_kernels() or self._numpy_seconds > _SECONDS_TO_LOAD_KERNEL
             before = steps.step
             too_fast = steps.advance(by_kernel=by_kernel)
             self._wasted = steps.wasted
@@ -193,6 +196,7 @@ class Window:
         room = int(old_numbers.max()) + 1
         self.x = with_room(self.x, room)[old_numbers]
         self._visited = with_room(self._visited, room)[old_numbers]
+        self._is_start = with_room(self._is_start, room)[old_numbers]
 
     def _accept(self, steps: Steps, time: float) -> None:
         region = self.region
@@ -207,6 +211,7 @@ class Window:
         rows = np.flatnonzero(dropped)
         self.losses = self.losses + self.visits.losses(region.space(rows), dropped[rows])
         self.x = steps.final.copy()
+        self._has_left_start = bool(self.x[np.flatnonzero(self._is_start)].sum() < self.threshold)
         self.time = time
         self.step_count += steps.step
         self.stride_count += 1
@@ -224,3 +229,7 @@ class Window:
         if left > max(_MANY_LEFT, _SHARE_LEFT * self.region.size):
             self._renumber(self.region.keep(rows))
             self._core = no_core()
+
+
+def _has_kernels() -> bool:
+    return "numba" in sys.modules
