@@ -16,6 +16,8 @@ from evmarkov.compiler.kernels.cache import Kernel
 
 from .plain_kernels import as_plain_python
 
+_RIVAL_SECONDS = 0.02  # what a whole chain is said to cost, which lets a small window take some thousand steps
+
 
 @functools.cache
 def _holders(name, within):
@@ -117,6 +119,25 @@ def _without_elimination(force):
     force.enter_context(mock.patch.object(ev.solvers.Auto, "plan", plan))
 
 
+def _projected(force, *, kernel=False, fixed=False):
+    """Take a chain to be too large to follow whole. One that is unbounded gets no bounds from its events."""
+    force.set("analyses.transient.analysis", "_fits", lambda chain: chain.is_fixed_matrix)
+    force.set("analyses.transient.projection.extent", "bounded_by_events", lambda table: None)
+    force.set("analyses.passage.distribution", "rival_seconds", lambda *args: _RIVAL_SECONDS)
+    force.set("analyses.transient.projection.window", "_MANY_LEFT", 0)
+    force.set("analyses.transient.projection.window", "_has_kernels", lambda: kernel)
+    if kernel:
+        force.set("analyses.transient.projection.core", "_OVERHEAD_OF_SORTING", 0)
+        force.set("analyses.transient.projection.core", "_COST_OF_SORTING", 1)
+        force.watch("analyses.transient.projection.stepping", "core_of")
+    elif fixed:
+        force.set("analyses.transient.projection.refinement", "MAX_STEPS", -1)
+        force.set("analyses.transient.projection.refinement", "_FIRST_SIZE", 2)
+        force.watch("analyses.transient.projection.fixed_set", "_chain_of")
+    else:
+        force.watch("analyses.transient.projection.window", "Steps")
+
+
 def _unchecked(force):
     """A small chain's series is always checked against a solve, and a large box's only if it may have a trap."""
     force.set("analyses.series", "_ALWAYS_CHECKED_STATES", 0)
@@ -166,6 +187,9 @@ PATHS = {
     "unlumped": _unlumped,
     "frontal elimination": _frontal,
     "without elimination": _without_elimination,
+    "window": _projected,
+    "window with a core": functools.partial(_projected, kernel=True),
+    "fixed sets": functools.partial(_projected, fixed=True),
     "series unchecked": _unchecked,
     "generated loop": functools.partial(_loop, generated=True),
     "tape loop": functools.partial(_loop, generated=False),

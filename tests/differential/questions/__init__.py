@@ -15,6 +15,8 @@ _STORING = {"box": 8, "sparse kernels": 2}
 _ANY = _FINDING | _STORING
 _ITERATING = {"numpy": 4} | _STORING
 _SOLVING = _ANY | {"without elimination": 4}
+_WINDOWS = {"window": 6, "window with a core": 6}
+_FOLLOWING = _ANY | _WINDOWS | {"fixed sets": 6}
 _WALKING = {"tape loop": 6, "generated loop": 2, "interpreted loop": 1}
 
 
@@ -52,12 +54,12 @@ QUESTIONS = {
     "sweep": Question(curves.sweep, _ANY, 6),
     "series, coefficients": Question(curves.coefficients, _ANY, 4),
     "series, values": Question(curves.values, _ANY | {"series unchecked": 12}, 4),
-    "transient": Question(times.transient, _ANY, 6),
-    "transient, cumulative": Question(times.cumulative, _ANY, 3),
-    "passage, until": Question(times.until, _SOLVING, 6),
-    "passage, event": Question(times.counted, _SOLVING, 4),
-    "passage, quantile": Question(times.quantile, {"numpy": 1}, 1),
-    "response": Question(times.response, _SOLVING, 40),
+    "transient": Question(times.transient, _FOLLOWING, 6),
+    "transient, cumulative": Question(times.cumulative, _FOLLOWING, 3),
+    "passage, until": Question(times.until, _SOLVING | _WINDOWS, 6),
+    "passage, event": Question(times.counted, _SOLVING | _WINDOWS, 4),
+    "passage, quantile": Question(times.quantile, {"numpy": 6} | _WINDOWS, 1),
+    "response": Question(times.response, _SOLVING | _WINDOWS, 40),
     "simulate": Question(sampling.simulate, _WALKING, 10),
     "inspect": Question(matrices.inspect, _ANY, 2),
     "export, mtx and npz": Question(matrices.export, _ANY, 2),
