@@ -19,7 +19,7 @@ from evmarkov.analyses.shared.tolerance import Tolerance
 from evmarkov.analyses.shared.unbounded.cut import Cut, Fate, Outlet
 from evmarkov.analyses.shared.unbounded.refinement import Trial, on_cuts
 from evmarkov.analyses.shared.unbounded.refusals import Unanswerable
-from evmarkov.analyses.shared.unbounded.visits import mean_times, with_escape
+from evmarkov.analyses.shared.unbounded.visits import Visits, visits, with_escape
 from evmarkov.compiler.algebra import bind
 from evmarkov.compiler.chain import CompiledChain
 from evmarkov.language.evaluation import Array
@@ -79,11 +79,12 @@ def _on_cut(question: Question, stopwatch: Stopwatch, cut: Cut, outlets: list[Ou
         answer = Answer(cut.chain, [{"probability": _OPEN}], absorption.method, absorption)
         return Trial(answer, {"probability": Estimate(0, 0)}, weights, 1.0)
 
-    far = _FarPaths(question, cut, absorption, passing, mean_times(chain, start) if passing else np.zeros(chain.size))
+    times, noise = visits(chain, start) if passing else Visits(np.zeros(chain.size))
+    far = _FarPaths(question, cut, absorption, passing, times)
     own, measures = far.estimates()
     stopwatch.lap("solve")
     answer = Answer(cut.chain, [measures], absorption.method, absorption, edge_probability=far.laplace_error())
-    return far.trial(answer, own)
+    return attrs.evolve(far.trial(answer, own), noise=noise * times.sum())
 
 
 def _is_sealed(question: Question, cut: Cut, outlet: Outlet) -> bool:

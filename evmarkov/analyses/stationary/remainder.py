@@ -40,7 +40,7 @@ class Remainder:
         if not is_sampled and self._log_sum(function, Stretch(FARTHEST, math.inf), decay) == math.inf:
             return math.inf
 
-        terms = []
+        terms: list[float] = []
         start = first
         while start < FARTHEST:
             log_weight = log_total - decay * (start - first)

@@ -187,5 +187,8 @@ class Cutter(Protocol):
     def grow(self, cut: Cut, outlets: Sequence[Outlet], shortfall: Shortfall) -> None:
         """Go on to a larger cut. Raises `AccuracyError` if none can do."""
 
-    def confirm(self, cut: Cut, outlets: Sequence[Outlet], weights: Array) -> tuple[str, ...] | None:
-        """The notes on a cut that meets the tolerance, or None if it has gone on to another all the same."""
+    def confirm(self, cut: Cut, outlets: Sequence[Outlet], weights: Array, noise: float) -> tuple[str, ...] | None:
+        """The notes on a cut that meets the tolerance, or None if it has gone on to another all the same.
+
+        Weights below `noise` may be all error.
+        """

@@ -22,7 +22,7 @@ from evmarkov.analyses.shared.unbounded.cut import Cut, Fate, Outlet
 from evmarkov.analyses.shared.unbounded.far_means import CutObservables, FarMeans
 from evmarkov.analyses.shared.unbounded.refinement import Trial, on_cuts
 from evmarkov.analyses.shared.unbounded.refusals import Unanswerable
-from evmarkov.analyses.shared.unbounded.visits import mean_times, with_escape
+from evmarkov.analyses.shared.unbounded.visits import Visits, noise_of, visits, with_escape
 from evmarkov.compiler.algebra import bind
 from evmarkov.compiler.chain import CompiledChain
 from evmarkov.compiler.states.symmetry import lumped
@@ -124,7 +124,8 @@ def _on_cut(inputs: Inputs, request: Request, cut: Cut, outlets: list[Outlet]) -
     if len(recurrent) == 1 and not escaping and all(outlet.beyond.returns_surely for outlet in passing):
         passing = []
     _require_no_lingering(passing)
-    times = mean_times(chain, start)[: cut.chain.size] if passing else np.zeros(cut.chain.size)
+    times, noise = visits(chain, start) if passing else Visits(np.zeros(chain.size))
+    times = times[: cut.chain.size]
 
     closed = [outlet for outlet in outlets if outlet.label >= 0 and outlet.beyond.fate is Fate.RETURNS]
     rows = np.flatnonzero(np.isin(cut.labels, recurrent))
@@ -134,7 +135,8 @@ def _on_cut(inputs: Inputs, request: Request, cut: Cut, outlets: list[Outlet]) -
     measures[_MASS] = _mass_estimate(far)
 
     answer = _answer(cut.chain, limit, measures, notes, request)
-    return Trial(answer, own, far.weights(), far.flow(), _allowed(observables, limit.solved, request.tolerance))
+    allowed = _allowed(observables, limit.solved, request.tolerance)
+    return Trial(answer, own, far.weights(), far.flow(), allowed, max(noise, noise_of(limit.solved.approximation)))
 
 
 def _recurrent_classes(cut: Cut, outlets: list[Outlet]) -> list[int]:

@@ -43,6 +43,8 @@ class Trial(Generic[Solution]):
     """That through the exits which have a say in the answer."""
     allowed: Sequence[tuple[Expression, float]] = ()
     """As in `Shortfall`."""
+    noise: float = 0.0
+    """Weights below this may be all error."""
 
 
 def on_cuts(
@@ -97,7 +99,7 @@ class _Refinement(Generic[Solution]):
                 # The change is 0 or unknown on the first cut, and says nothing on how deep the next must be.
                 excess = max(self._tolerance.largest_excess(trial.answer.groups[0]), 1) if not self._flow else excess
                 cutter.grow(cut, outlets, Shortfall(trial.weights, excess, trial.allowed))
-            elif (notes := cutter.confirm(cut, outlets, trial.weights)) is not None:
+            elif (notes := cutter.confirm(cut, outlets, trial.weights, trial.noise)) is not None:
                 return attrs.evolve(trial.answer, groups=groups, notes=(*trial.answer.notes, *notes))
             else:
                 self.best = {}  # a far mode may change them altogether

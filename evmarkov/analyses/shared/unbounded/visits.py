@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 
 from evmarkov.analyses.shared.limiting.distribution import LimitingDistribution
+from evmarkov.analyses.shared.limiting.equilibrium import Approximation
 from evmarkov.analyses.shared.limiting.restart import restarting_chain
 from evmarkov.analyses.shared.unbounded.cut import Cut, Outlet
 from evmarkov.compiler.chain import CompiledChain
@@ -15,6 +17,7 @@ from evmarkov.compiler.graphs import reachable
 from evmarkov.compiler.matrices import with_exits
 from evmarkov.errors import AccuracyError
 from evmarkov.language.evaluation import Array
+from evmarkov.runtime.floats import EPSILON
 from evmarkov.solvers.auto import Auto
 
 # The times only weigh errors, but those near the exits are tiny beside their sum. So they are solved as far as it goes.
@@ -34,23 +37,40 @@ def with_escape(cut: Cut, escaping: Sequence[Outlet]) -> CompiledChain:
     return cut.chain.with_matrix(with_exits(rates, leaving), np.append(np.arange(cut.chain.size), lender))
 
 
-def mean_times(chain: CompiledChain, start: Mapping[int, float]) -> Array:
-    """The mean time in each transient state, and 0 for the others."""
+class Visits(NamedTuple):
+    """The mean time in each transient state, which is 0 for the others, and the share of all that may be error."""
+
+    times: Array
+    noise: float = 0.0
+
+
+def noise_of(approximation: Approximation) -> float:
+    """The probability below which that of a state may be all error. Elimination gets even the least right."""
+    if approximation.correction is None:
+        return 0.0
+    return max(
+        float(abs(approximation.correction).max()), approximation.misplaced, EPSILON * approximation.vector.max()
+    )
+
+
+def visits(chain: CompiledChain, start: Mapping[int, float]) -> Visits:
+    """Those of the paths from a start."""
     times = np.zeros(chain.size)
     labels = chain.class_labels
     if labels is None:
-        return times
+        return Visits(times)
     rates = chain.operator.rates()
     reached = reachable(rates, np.array(list(start)))
     transient = np.flatnonzero(reached & (labels < 0))
     if not len(transient):
-        return times
+        return Visits(times)
 
     restarting = restarting_chain(chain, rates, transient, [np.flatnonzero(reached & (labels >= 0))], start)
-    shares = LimitingDistribution(restarting, {0: 1.0}, Auto(), _RTOL, irreducible=True).closest().vector
+    approximation = LimitingDistribution(restarting, {0: 1.0}, Auto(), _RTOL, irreducible=True).closest()
+    shares = approximation.vector
     ended = len(transient)
     restarts = shares[ended] * restarting.operator.exit_rates()[ended]
     if not restarts > 0:
         raise AccuracyError("The mean time until the chain ends is too long for floating point.")
     times[transient] = shares[:ended] / restarts
-    return times
+    return Visits(times, noise_of(approximation) / shares[:ended].sum())

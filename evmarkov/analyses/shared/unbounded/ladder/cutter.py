@@ -166,7 +166,7 @@ class LevelCutter:
             level *= 2
         return level
 
-    def confirm(self, cut: Cut, outlets: Sequence[Outlet], weights: Array) -> tuple[str, ...]:
+    def confirm(self, cut: Cut, outlets: Sequence[Outlet], weights: Array, noise: float) -> tuple[str, ...]:
         notes = [f"Truncated at {cut.description}; the errors include the effect of that."]
         horizon = max((_ladder_of(outlet).survey.horizon or 0 for outlet in outlets), default=0)
         if horizon:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import attrs
 import numpy as np
@@ -14,20 +15,24 @@ from evmarkov.analyses.shared.unbounded.cut import Cut, Fate, Outlet, Shortfall
 from evmarkov.analyses.shared.unbounded.far_field import verdicts
 from evmarkov.analyses.shared.unbounded.memory import CURE, require_room
 from evmarkov.analyses.shared.unbounded.polytope.exploring import Explorer, representatives
-from evmarkov.analyses.shared.unbounded.polytope.shape import Polytope
+from evmarkov.analyses.shared.unbounded.polytope.saddles import saddle_depth
+from evmarkov.analyses.shared.unbounded.polytope.shape import Polytope, fixed_directions
 from evmarkov.analyses.shared.unbounded.polytope.shells import Shells
 from evmarkov.analyses.shared.unbounded.polytope.thresholds import thresholds
 from evmarkov.analyses.shared.unbounded.refusals import Unanswerable
+from evmarkov.compiler.table import State
 from evmarkov.errors import AccuracyError
 from evmarkov.language.evaluation import Array
+from evmarkov.language.expressions import Variable
 from evmarkov.runtime.resources import count
 
 # All of these are choices that steer the work.
 _HEAVY = 4.0  # exits at less depth than this show too little of the weights to extrapolate
 _VOLUME_GROWTH = 4.0  # of a cut with such exits
 _FURTHEST_EXTRAPOLATION = 2.5  # times the known depth
-_SPARE_DEPTH = 1.5  # since one cut too many costs more than a slightly deeper one
+_SPARE_DEPTH = 1.0  # since one cut too many costs more than a slightly deeper one
 _BOUNDARY_LAYER = 1.0  # the depth within which blocked moves distort the weights
+_BEYOND_SADDLE = 8.0
 _ROOM_BEYOND = 1.25  # a cut goes so many times as far as a threshold, and some levels more
 _LEVELS_BEYOND = 8
 
@@ -38,6 +43,22 @@ _HOPELESS_FROM = 2_000_000
 
 # A variable that jumps far can have a high cut with few states. This ends its growth well within the exact integers.
 _HIGHEST_TOP = 2.0**50
+
+# Floats end at a depth of about 708, and a cut must go some way beyond a saddle.
+_DEEPEST_SADDLE = 650
+
+_ASSUMED = (
+    "No Lyapunov function was found. The cut holds every threshold of the formulas, and its outer shells decay "
+    "geometrically. It is assumed that they go on doing so, with no further mode and no escape."
+)
+
+
+class _Sounding(NamedTuple):
+    """The unbounded variables of each state of a cut, its depth, and the least depth of an exit."""
+
+    points: Array
+    depths: Array
+    known: float
 
 
 class PolytopeCutter:
@@ -52,7 +73,8 @@ class PolytopeCutter:
         self._start = self._seeds[:, self._is_unbounded]
         self._required = np.array([least.get(variable.name, variable.low) for variable in self._table.unbounded], float)
         self._polytope = Polytope.around(self._start).reaching(self._required)
-        self._depth = 0.0
+        self._depth = 0.0  # that which the polytope was aimed at
+        self._previous_depth = 0.0  # that of the exits of the cut before
 
     def _inside(self, states: Array) -> Array:
         return self._polytope.holds(states[:, self._is_unbounded])
@@ -80,34 +102,44 @@ class PolytopeCutter:
         return verdicts.instability(self._unlumped, self._seeds)
 
     def grow(self, cut: Cut, outlets: Sequence[Outlet], shortfall: Shortfall) -> None:
-        self._seeds = cut.chain.states
-        points = self._seeds[:, self._is_unbounded]
-        with np.errstate(divide="ignore"):
-            depths = np.log(max(shortfall.weights.max(), np.finfo(float).tiny)) - np.log(shortfall.weights)
-        exits = cut.exits
-        exit_depths = depths[exits.sources]
-        known = min(float(exit_depths.min()), -math.log(np.finfo(float).tiny))
-        if not shortfall.weights.any():
-            depths[:] = exit_depths[:] = known = 0
-        shallowest = exits.targets[exit_depths <= max(known, exit_depths.min()) + _BOUNDARY_LAYER][
-            :, self._is_unbounded
-        ]
+        sounding = self._sounding(cut, shortfall.weights)
+        if sounding.known >= _HEAVY:
+            self._deepen(cut, sounding, self._next_depth(sounding.known, shortfall.excess))
+            return
+        self._require_hope(cut, shortfall.weights)
+        growth = _VOLUME_GROWTH ** (1 / max(len(self._required), 2))
+        heavy = sounding.points[sounding.depths < _HEAVY]
+        self._adopt(self._polytope.widened(heavy, self._targets(cut, sounding, _HEAVY), growth), cut, sounding)
 
-        if known < _HEAVY:
-            self._require_hope(cut, shortfall.weights)
-            growth = _VOLUME_GROWTH ** (1 / max(points.shape[1], 2))
-            heavy_targets = exits.targets[exit_depths < _HEAVY][:, self._is_unbounded]
-            polytope = self._polytope.widened(points[depths < _HEAVY], heavy_targets, growth)
-        else:
-            wanted = self._next_depth(known, shortfall.excess)
-            require_room(cut, wanted / max(known, self._depth), "The next cut")
-            polytope = self._polytope.deepened(points, depths, known - _BOUNDARY_LAYER, wanted)
-            self._depth = wanted
+    def _sounding(self, cut: Cut, weights: Array) -> _Sounding:
+        tiny = np.finfo(float).tiny
+        depths = np.log(max(weights.max(), tiny)) - np.log(np.maximum(weights, tiny))
+        points = cut.chain.states[:, self._is_unbounded]
+        return _Sounding(points, depths, float(depths[cut.exits.sources].min()))
+
+    def _targets(self, cut: Cut, sounding: _Sounding, depth: float) -> Array:
+        """Where the exits lead that lie no deeper than this."""
+        return cut.exits.targets[sounding.depths[cut.exits.sources] <= depth][:, self._is_unbounded]
+
+    def _deepen(self, cut: Cut, sounding: _Sounding, wanted: float) -> None:
+        points, depths, known = sounding
+        require_room(cut, wanted / max(known, self._depth), "The next cut")
+        self._adopt(self._polytope.deepened(points, depths, known - _BOUNDARY_LAYER, wanted), cut, sounding)
+        self._depth = wanted
+
+    def _adopt(self, polytope: Polytope, cut: Cut, sounding: _Sounding) -> None:
+        """Go on to a polytope. It is made to hold the likeliest exits, so that the cuts cannot stand still."""
+        shallowest = self._targets(cut, sounding, sounding.known + _BOUNDARY_LAYER)
         self._polytope = polytope.including(np.vstack([self._start, shallowest])).reaching(self._required)
+        self._seeds = cut.chain.states
+        self._previous_depth = sounding.known
 
     def _next_depth(self, known: float, excess: float) -> float:
         """The last cut costs most. So it is aimed at from as small a one as can show the way."""
-        needed = max(known, self._depth) + math.log(excess) + _SPARE_DEPTH
+        reached = max(known, self._depth)
+        # The number of states at a depth, and the size of a measure there, grow as powers of the depth.
+        power = len(self._required) + 1
+        needed = reached + math.log(excess) + power * math.log1p(math.log(excess) / reached) + _SPARE_DEPTH
         furthest = _FURTHEST_EXTRAPOLATION * known
         if needed <= furthest:
             return needed
@@ -134,33 +166,47 @@ class PolytopeCutter:
             raise Unanswerable(f"No cut can be trusted, since {verdict.doubt}. Check the rates at high levels. {CURE}")
         return verdict
 
-    def confirm(self, cut: Cut, outlets: Sequence[Outlet], weights: Array) -> tuple[str, ...] | None:
+    def confirm(self, cut: Cut, outlets: Sequence[Outlet], weights: Array, noise: float) -> tuple[str, ...] | None:
         note = f"Truncated at {cut.description}; the errors include the effect of that."
-        if all(outlet.beyond.is_proven for outlet in outlets) or not weights.any():
+        if not weights.any():
             return (note,)
-        verdict = self._inward(cut, weights)
-        if verdict.proven:
+        sounding = self._sounding(cut, weights)
+        if all(outlet.beyond.is_proven for outlet in outlets):
             return (note,)
 
-        levels = thresholds(self._unlumped, cut.chain.space.state(int(weights.argmax())))
+        verdict = self._inward(cut, weights)
+        if not verdict.proven:
+            self._required = self._levels_required(cut.chain.space.state(int(weights.argmax())), verdict.cover)
+        if np.any(self._required > np.ceil(self._polytope.tops)):
+            self._adopt(self._polytope, cut, sounding)
+            return None
+
+        # The change between two cuts shows the effect on a second mode only if both hold its saddle.
+        saddle = self._saddle(cut, sounding, weights, noise)
+        if saddle > min(self._previous_depth, sounding.known) - _BOUNDARY_LAYER and saddle:
+            if saddle > _DEEPEST_SADDLE:
+                raise Unanswerable(f"Two modes lie so far apart that the states between them underflow. {CURE}")
+            self._deepen(cut, sounding, max(saddle + _BEYOND_SADDLE, max(sounding.known, self._depth) + _HEAVY))
+            return None
+        return (note,) if verdict.proven else (note, _ASSUMED)
+
+    def _saddle(self, cut: Cut, sounding: _Sounding, weights: Array, noise: float) -> float:
+        points, depths, _ = sounding
+        if noise:
+            depths = np.minimum(depths, math.log(weights.max() / noise))
+        steps = cut.exits.targets[:, self._is_unbounded] - points[cut.exits.sources]
+        directions = fixed_directions(points.shape[1])
+        return saddle_depth(directions[: len(directions) // 2], points, depths, steps)
+
+    def _levels_required(self, likeliest: State, cover: Mapping[Variable, int]) -> Array:
+        """How far each variable must go, to hold the thresholds of the formulas and the far modes that were found."""
+        levels = thresholds(self._unlumped, likeliest)
         required = self._required.copy()
         for column, variable in enumerate(self._table.unbounded):
             height = levels[variable] - variable.low
             beyond = variable.low + _ROOM_BEYOND * height + _LEVELS_BEYOND if height > 1 else variable.low
-            required[column] = max(required[column], beyond, verdict.cover.get(variable, variable.low))
-        for group in self._table.groups:  # the last of a sorted group is its largest
-            columns = [column for column, variable in enumerate(self._table.unbounded) if variable in set(group)]
-            required[columns] = required[columns].max(initial=-math.inf)
-        if np.all(required <= self._polytope.tops):
-            assumed = (
-                "No Lyapunov function was found. The cut holds every threshold of the formulas, and its outer shells "
-                "decay geometrically. It is assumed that they go on doing so, with no further mode and no escape."
-            )
-            return note, assumed
-        self._seeds = cut.chain.states
-        self._required = required
-        self._polytope = self._polytope.reaching(required)
-        return None
+            required[column] = max(required[column], math.floor(beyond), cover.get(variable, variable.low))
+        return required
 
 
 def first_cut(inputs: Inputs) -> Cut:

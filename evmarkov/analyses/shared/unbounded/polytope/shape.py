@@ -40,7 +40,7 @@ class Polytope:
     @classmethod
     def around(cls, points: Array) -> Polytope:
         count = points.shape[1]
-        directions = _fixed_directions(count)
+        directions = fixed_directions(count)
         reach = _FIRST_REACH.get(count, _LEAST_REACH)
         return cls(directions, support(directions, points) + reach, np.full(len(directions), reach / _FIRST_DEPTH))
 
@@ -71,16 +71,16 @@ class Polytope:
         return attrs.evolve(self, bounds=self.bounds + np.maximum(self.directions, 0) @ lengths)
 
     def widened(self, heavy: Array, targets: Array, growth: float) -> Polytope:
-        """For weight against the faces: those that `targets` cross move by a share of the width of `heavy`."""
+        """For weight against the faces: it leaves room for the `heavy` points and their `targets` to spread."""
         top = support(self.directions, np.vstack([heavy, targets]))
         widths = top + support(-self.directions, heavy)
-        moved = np.where(top > self.bounds + _SLACK, top + (growth - 1) * widths, self.bounds)
+        moved = np.maximum(self.bounds, top + (growth - 1) * widths)
         return Polytope(self.directions, moved, np.maximum(self.slopes, widths / _FIRST_DEPTH))
 
     def deepened(self, points: Array, depths: Array, known: float, wanted: float) -> Polytope:
         """That for the depth `wanted`, from points whose depths are right up to `known`."""
         outer = depths <= known
-        directions = np.vstack([_fixed_directions(points.shape[1]), _gradient(points[outer], depths[outer])])
+        directions = np.vstack([fixed_directions(points.shape[1]), _gradient(points[outer], depths[outer])])
         far = support(directions, points[outer])
         near = support(directions, points[depths <= known / 2])
         centre = support(directions, points[depths <= depths.min()])
@@ -100,7 +100,7 @@ def _chunks(points: Array) -> list[Array]:
     return [points[first : first + _CHUNK].astype(float) for first in range(0, max(len(points), 1), _CHUNK)]
 
 
-def _fixed_directions(count: int) -> Array:
+def fixed_directions(count: int) -> Array:
     axes = np.eye(count)
     directions = [*axes, axes.sum(axis=0)]
     if count <= _MOST_PAIRED:
