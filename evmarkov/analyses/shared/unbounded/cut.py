@@ -59,6 +59,8 @@ class Cut:
     blocked: Transitions
     """All blocked moves, also those whose rate is 0 at these parameter values."""
     description: str
+    guess: Array | None = None
+    """Roughly the weight of each state, from an earlier cut."""
 
     @functools.cached_property
     def rates(self) -> scipy.sparse.csr_array:

@@ -27,6 +27,7 @@ from evmarkov.compiler.algebra import bind
 from evmarkov.compiler.chain import CompiledChain
 from evmarkov.compiler.states.symmetry import lumped
 from evmarkov.errors import AccuracyError
+from evmarkov.language.evaluation import Array
 from evmarkov.language.expressions import ONE, Expression
 from evmarkov.output.estimates import Estimate
 from evmarkov.runtime.stopwatch import Stopwatch
@@ -85,9 +86,14 @@ def long_run(inputs: Inputs, request: Request) -> Answer[Limit]:
 
 
 def _solved(
-    chain: CompiledChain, start: Mapping[int, float], observables: Observables, request: Request, aim: Tolerance
+    chain: CompiledChain,
+    start: Mapping[int, float],
+    observables: Observables,
+    request: Request,
+    aim: Tolerance,
+    guess: Array | None = None,
 ) -> Limit:
-    distribution = LimitingDistribution(chain, start, request.solver, request.tolerance.rtol)
+    distribution = LimitingDistribution(chain, start, request.solver, request.tolerance.rtol, guess)
     return Limit(distribution, observables, solve_to_tolerance(distribution, observables, aim))
 
 
@@ -116,7 +122,7 @@ def _on_cut(inputs: Inputs, request: Request, cut: Cut, outlets: list[Outlet]) -
         notes = _escape_notes(cut, recurrent, escaping, escape)
     else:
         aim = Tolerance(request.tolerance.rtol * _SOLVE_SHARE, request.tolerance.atol * _SOLVE_SHARE)
-        limit = _solved(chain, start, observables, request, aim)
+        limit = _solved(chain, start, observables, request, aim, cut.guess)
         notes = limit.distribution.notes
 
     # If there is only one way to end, it does not matter how far the paths go before.

@@ -54,9 +54,10 @@ _ASSUMED = (
 
 
 class _Sounding(NamedTuple):
-    """The unbounded variables of each state of a cut, its depth, and the least depth of an exit."""
+    """The unbounded variables of each state of a cut, its weight and its depth, and the least depth of an exit."""
 
     points: Array
+    weights: Array
     depths: Array
     known: float
 
@@ -70,6 +71,7 @@ class PolytopeCutter:
         self._unlumped = attrs.evolve(self._table, groups=())
         self._is_unbounded = np.array([variable.high == math.inf for variable in self._table.variables])
         self._seeds = np.array(list(self._table.start), np.int64)
+        self._weights: Array | None = None  # those of the seeds
         self._start = self._seeds[:, self._is_unbounded]
         self._required = np.array([least.get(variable.name, variable.low) for variable in self._table.unbounded], float)
         self._polytope = Polytope.around(self._start).reaching(self._required)
@@ -82,7 +84,7 @@ class PolytopeCutter:
     def cut(self) -> tuple[Cut, list[Outlet]]:
         if not abs(self._polytope.tops).max() < _HIGHEST_TOP:
             raise AccuracyError(f"The next cut would be too high to count exactly. {CURE}")
-        cut = Explorer(self._inputs, self._inside, self._polytope.tops).cut(self._seeds)
+        cut = Explorer(self._inputs, self._inside, self._polytope.tops).cut(self._seeds, self._weights)
         labels = cut.labels[cut.exits.sources]
         return cut, [self._outlet(cut, label) for label in np.unique(labels).tolist()]
 
@@ -115,14 +117,14 @@ class PolytopeCutter:
         tiny = np.finfo(float).tiny
         depths = np.log(max(weights.max(), tiny)) - np.log(np.maximum(weights, tiny))
         points = cut.chain.states[:, self._is_unbounded]
-        return _Sounding(points, depths, float(depths[cut.exits.sources].min()))
+        return _Sounding(points, weights, depths, float(depths[cut.exits.sources].min()))
 
     def _targets(self, cut: Cut, sounding: _Sounding, depth: float) -> Array:
         """Where the exits lead that lie no deeper than this."""
         return cut.exits.targets[sounding.depths[cut.exits.sources] <= depth][:, self._is_unbounded]
 
     def _deepen(self, cut: Cut, sounding: _Sounding, wanted: float) -> None:
-        points, depths, known = sounding
+        points, _, depths, known = sounding
         require_room(cut, wanted / max(known, self._depth), "The next cut")
         self._adopt(self._polytope.deepened(points, depths, known - _BOUNDARY_LAYER, wanted), cut, sounding)
         self._depth = wanted
@@ -132,6 +134,7 @@ class PolytopeCutter:
         shallowest = self._targets(cut, sounding, sounding.known + _BOUNDARY_LAYER)
         self._polytope = polytope.including(np.vstack([self._start, shallowest])).reaching(self._required)
         self._seeds = cut.chain.states
+        self._weights = sounding.weights
         self._previous_depth = sounding.known
 
     def _next_depth(self, known: float, excess: float) -> float:
@@ -182,7 +185,7 @@ class PolytopeCutter:
             return None
 
         # The change between two cuts shows the effect on a second mode only if both hold its saddle.
-        saddle = self._saddle(cut, sounding, weights, noise)
+        saddle = self._saddle(cut, sounding, noise)
         if saddle > min(self._previous_depth, sounding.known) - _BOUNDARY_LAYER and saddle:
             if saddle > _DEEPEST_SADDLE:
                 raise Unanswerable(f"Two modes lie so far apart that the states between them underflow. {CURE}")
@@ -190,8 +193,8 @@ class PolytopeCutter:
             return None
         return (note,) if verdict.proven else (note, _ASSUMED)
 
-    def _saddle(self, cut: Cut, sounding: _Sounding, weights: Array, noise: float) -> float:
-        points, depths, _ = sounding
+    def _saddle(self, cut: Cut, sounding: _Sounding, noise: float) -> float:
+        points, weights, depths, _ = sounding
         if noise:
             depths = np.minimum(depths, math.log(weights.max() / noise))
         steps = cut.exits.targets[:, self._is_unbounded] - points[cut.exits.sources]

@@ -11,6 +11,7 @@ import scipy.sparse
 from evmarkov.analyses.shared.inputs import Inputs
 from evmarkov.analyses.shared.unbounded.cut import Cut, Transitions, transitions
 from evmarkov.analyses.shared.unbounded.memory import require_states
+from evmarkov.analyses.shared.unbounded.polytope.key_set import KeySet, locate
 from evmarkov.compiler import graphs, variants
 from evmarkov.compiler.chain import CompiledChain
 from evmarkov.compiler.states.keys import Packing, as_scalars
@@ -46,14 +47,16 @@ class Explorer:
         if self._packing.words > 1:  # keys of several words are sorted as bytes, in no useful order
             self._packing = Packing(declared(roomy.variables))
 
-    def cut(self, seeds: Array) -> Cut:
-        """That of the states which the start leads to. `seeds` are some that are known to be reachable."""
+    def cut(self, seeds: Array, weights: Array | None = None) -> Cut:
+        """That of the states which the start leads to.
+
+        `seeds` are some that are known to be reachable, and `weights` are what they had on an earlier cut.
+        """
         start = np.array(list(self._table.start), np.int64)
         states = self._closure(np.vstack([start, seeds[self._inside(seeds)]]))
         states, edges, blocked = self._linked(states)
-        states = self._without_dead_ends(states, edges, blocked, start) if len(blocked.sources) else states
-        if len(states) != len(edges.starts) - 1:
-            states, edges, blocked = self._linked(states)
+        if len(blocked.sources) and (mended := self._without_dead_ends(states, edges, blocked, start)) is not None:
+            states, edges, blocked = self._linked(mended)
 
         table = variants.truncated(self._table, _caps(self._table, states[:, self._is_unbounded].max(axis=0)))
         table = attrs.evolve(table, edge=TRUE if len(blocked.sources) else FALSE)
@@ -67,7 +70,18 @@ class Explorer:
             f"{variable.name} <= {table.variable(variable).high:,}" for variable in self._table.unbounded
         )
         description = f"{highest}, along a level of probability ({len(states):,} states)"
-        return Cut(CompiledChain(table, space, self._inputs.model), blocked, description)
+        guess = None if weights is None else self._carried_over(seeds, weights, states)
+        return Cut(CompiledChain(table, space, self._inputs.model), blocked, description, guess)
+
+    def _carried_over(self, seeds: Array, weights: Array, states: Array) -> Array | None:
+        """The weights of the seeds, on these sorted states. A new state is taken to be as unlikely as any seed."""
+        if not weights.any():
+            return None
+        fits = self._fits(seeds)
+        places, is_kept = locate(self._keys(states), self._keys(seeds[fits]))
+        carried = np.zeros(len(states))
+        carried[places[is_kept]] = weights[fits][is_kept]
+        return np.asarray(np.maximum(carried, weights[weights > 0].min()))
 
     def _keys(self, states: Array) -> Array:
         return as_scalars(self._packing.pack(dict(zip(self._namesakes, states.T)), len(states)))
@@ -81,16 +95,13 @@ class Explorer:
 
     def _closure(self, seeds: Array) -> Array:
         """These states, and all that they lead to within the polytope, breadth first."""
-        known: set[object] = set()
+        known = KeySet()
         layers = []
         waiting = [seeds]
         checked = _BATCH
         while waiting:
             candidates = waiting.pop()
-            keys, firsts = np.unique(self._keys(candidates), return_index=True)
-            listed = keys.tolist()
-            layer = candidates[firsts[np.array([key not in known for key in listed], bool)]]
-            known.update(listed)
+            layer = candidates[known.add(self._keys(candidates))]
             layers.append(layer)
             found = []
             for first in range(0, len(layer), _BATCH):
@@ -118,8 +129,8 @@ class Explorer:
             found = self._transitions(batch)
             fits = self._fits(found.targets)
             wanted = self._keys(np.where(fits[:, None], found.targets, self._lows))
-            places = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
-            is_inside = fits & (keys[places] == wanted)
+            places, is_listed = locate(keys, wanted)
+            is_inside = fits & is_listed
             leaving.append(found.chosen(~is_inside)._replace(sources=first + found.sources[~is_inside]))
 
             kept = np.flatnonzero(is_inside & (places != first + found.sources))
@@ -132,34 +143,33 @@ class Explorer:
         edges = Edges(starts.astype(np.int32), np.concatenate(targets), np.concatenate(moves))
         return states, edges, Transitions(*(np.concatenate(parts) for parts in zip(*leaving)))
 
-    def _without_dead_ends(self, states: Array, edges: Edges, blocked: Transitions, start: Array) -> Array:
+    def _without_dead_ends(self, states: Array, edges: Edges, blocked: Transitions, start: Array) -> Array | None:
         """The states that the start leads to, and a way back for those in which only the polytope traps a path.
 
         Such a *dead end* is a closed class in which every state has an exit. One that stays closed is the model's own.
+        Returns None if these states need no change.
         """
         size = len(states)
         graph = scipy.sparse.csr_array((np.ones(len(edges.targets), bool), edges.targets, edges.starts), (size, size))
         labels = graphs.class_labels(graph)
         if labels is None:
-            return states
+            return None
         keys = self._keys(states)
         reached = graphs.reachable(graph, np.searchsorted(keys, self._keys(start)))
         has_exit = np.zeros(size, bool)
         has_exit[blocked.sources] = True
         stuck = reached & (labels >= 0) & ~np.isin(labels, labels[~has_exit])
-        known = set(keys[reached].tolist())
+        known = KeySet()
+        known.add(keys[reached])
         detours = [states[reached]]
         front = states[stuck]
         for _ in range(_DETOUR):
             front = self._lowest_successors(front)
-            keys, firsts = np.unique(self._keys(front), return_index=True)
-            front = front[firsts[np.array([key not in known for key in keys.tolist()], bool)]]
+            front = front[known.add(self._keys(front))]
             if not len(front):
                 break
-            known.update(keys.tolist())
             detours.append(front)
-        whole = np.vstack(detours)
-        return whole if len(whole) != size or reached.all() else np.vstack([states, *detours[1:]])
+        return None if reached.all() and len(detours) == 1 else np.vstack(detours)
 
     def _lowest_successors(self, states: Array) -> Array:
         """For each state, those of its successors that have the least sum of the unbounded variables."""
