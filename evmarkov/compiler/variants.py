@@ -72,10 +72,9 @@ def counting(table: Table, event: str, number: int, *, by: Variable | None = Non
     return stopped(with_counter, remaining == 0), remaining
 
 
-def truncated(table: Table, caps: Mapping[Variable, int], *, absorbing: bool = False) -> Table:
+def truncated(table: Table, caps: Mapping[Variable, int]) -> Table:
     """The table with these upper bounds. Its `edge` is the states from which a move past one is blocked.
 
-    With `absorbing` nothing at all happens there, so that the probability of the edge is that of ever touching it.
     A variable's bounds are part of its identity, so each capped one is replaced by a namesake: see `Table.adopt`.
     """
     namesakes = {variable: _capped(variable, cap) for variable, cap in caps.items()}
@@ -84,10 +83,9 @@ def truncated(table: Table, caps: Mapping[Variable, int], *, absorbing: bool = F
     overshoots = [_overshoots(move, new_caps) for move in moves]
     edge = simplify(any_of(move.guard & overshoot for move, overshoot in zip(moves, overshoots)))
 
-    kept_moves = []
-    for move, overshoot in zip(moves, overshoots):
-        blocked = edge if absorbing else overshoot
-        kept_moves.append(attrs.evolve(move, guard=simplify(move.guard & ~blocked)))
+    kept_moves = [
+        attrs.evolve(move, guard=simplify(move.guard & ~overshoot)) for move, overshoot in zip(moves, overshoots)
+    ]
 
     return attrs.evolve(
         table,

@@ -70,7 +70,7 @@ def _inspect_unbounded(inputs: Inputs, stopwatch: Stopwatch) -> Inspection:
     levels = Levels.find(inputs)
     if levels is None:
         method = "truncation"
-        findings["plan"] = "truncation, grown until the measures settle, since no levels repeat without end."
+        findings["plan"] = f"truncation {_place_of_cut(inputs.table)}, since no levels repeat without end."
     else:
         method = "qbd"
         findings |= _repetition(levels)
@@ -84,6 +84,12 @@ def _inspect_unbounded(inputs: Inputs, stopwatch: Stopwatch) -> Inspection:
         findings=findings,
         splittings={},
     )
+
+
+def _place_of_cut(table: Table) -> str:
+    if len(table.unbounded) == 1:
+        return f"at a level of {table.unbounded[0].name} beyond which the drift points inwards"
+    return "along a level of probability"
 
 
 def _features(table: Table) -> dict[str, str]:

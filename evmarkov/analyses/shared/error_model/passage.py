@@ -14,8 +14,8 @@ The second term holds since the error of x is (-Q)^-1 r, where (-Q)^-1 has no ne
 
 The variance and the conditional mean combine such means, and their errors to first order. The cdf and the density are
 transient measures: they have the error of transient.py, and the two terms of the start. A quantile has the error of the
-cdf over the density. In an unbounded model each of these also gets the probability that the truncation loses, or its
-change since the last truncation, which is an estimate.
+cdf over the density. In an unbounded model the probability and the moments also get the terms of truncation.py, and the
+distribution those of projection.py.
 
 A "ratio" below is the true error over the reported one, and must stay below 1. The ratios are the worst in
 tests/analyses/shared/error_model/test_passage_errors.py, which compares with exact fractions and closed forms.

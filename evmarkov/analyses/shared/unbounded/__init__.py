@@ -1,1 +1,1 @@
-"""Models with unbounded variables: repeating levels, or truncations that grow."""
+"""Models with unbounded variables: repeating levels (`levels.py`), or ever deeper cuts (`refinement.py`)."""

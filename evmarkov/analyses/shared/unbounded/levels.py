@@ -186,10 +186,18 @@ class Levels:
 
 
 def require_stable(inputs: Inputs) -> None:
-    """Raise if the drift of a model with a repeating structure shows that it has no stationary distribution."""
+    """Raise if the drift of a model with a repeating structure shows that some of its paths find no equilibrium."""
     levels = Levels.find(inputs)
-    if levels is not None:
-        levels.require_stable(levels.drifts())
+    if levels is None:
+        return
+    drifts = levels.drifts()
+    if drifts.is_unstable and levels.may_end_low():
+        name = levels.variable.name
+        raise AccuracyError(
+            f"At high levels {name} drifts up at the rate {drifts.up:.10g} and down at {drifts.down:.10g}, so the mean "
+            f"time until a path settles is infinite. Use `solve` or `passage`, or give {name} an upper bound."
+        )
+    levels.require_stable(drifts)
 
 
 def first_level(holds: Callable[[int], bool], least: int, span: int = _HIGHEST_LEVEL) -> int | None:
