@@ -36,9 +36,6 @@ from evmarkov.solvers.problem import Solver
 # The share of the tolerance at which the solve of a cut aims. The rest is left for the effect of the cut.
 _SOLVE_SHARE = 1 / 4
 
-# The whole probability must meet the tolerance as a measure does, so that the marginals are right whatever is measured.
-_MASS = "\0mass"  # no user can choose this name
-
 _FAILURE = "No stationary distribution could be found"
 
 
@@ -81,8 +78,16 @@ def long_run(inputs: Inputs, request: Request) -> Answer[Limit]:
         inputs = inputs.changed(lumped(inputs.table))
     solve = functools.partial(_on_cut, inputs, request)
     answer = on_cuts(inputs, solve, request.tolerance, request.least, _FAILURE)
-    del answer.groups[0][_MASS]
+    del answer.groups[0][_mass_name(inputs)]
     return answer
+
+
+def _mass_name(inputs: Inputs) -> str:
+    """The whole probability must meet the tolerance as a measure does, so that any marginal is right."""
+    name = "the whole probability"
+    while name in inputs.table.measures:
+        name += "'"
+    return name
 
 
 def _solved(
@@ -137,8 +142,8 @@ def _on_cut(inputs: Inputs, request: Request, cut: Cut, outlets: list[Outlet]) -
     rows = np.flatnonzero(np.isin(cut.labels, recurrent))
     far = FarMeans(cut, rows, limit.solved.approximation.vector, times, closed, passing, escaping, escape)
     own, measures = far.estimates(observables, limit.solved)
-    own[_MASS] = Estimate(1, 0)
-    measures[_MASS] = _mass_estimate(far)
+    own[_mass_name(inputs)] = Estimate(1, 0)
+    measures[_mass_name(inputs)] = _mass_estimate(far)
 
     answer = _answer(cut.chain, limit, measures, notes, request)
     allowed = _allowed(observables, limit.solved, request.tolerance)

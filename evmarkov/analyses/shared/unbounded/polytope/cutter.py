@@ -36,10 +36,11 @@ _BEYOND_SADDLE = 8.0
 _ROOM_BEYOND = 1.25  # a cut goes so many times as far as a threshold, and some levels more
 _LEVELS_BEYOND = 8
 
-# While the weight lies against the exits, far states are probed once a cut has so many states. Where it still does on
-# one with the second number, nothing suggests that any cut will do.
+# While the weight lies against the exits, far states are probed once a cut has so many states.
 _PROBED_FROM = 20_000
-_HOPELESS_FROM = 2_000_000
+
+# Unless they show a mode nearby, a cut that will do is about four times as deep, and so wide in two directions.
+_LEAST_FURTHER_GROWTH = 16
 
 # A variable that jumps far can have a high cut with few states. This ends its growth well within the exact integers.
 _HIGHEST_TOP = 2.0**50
@@ -149,14 +150,13 @@ class PolytopeCutter:
         return max(min(furthest, needed / _FURTHEST_EXTRAPOLATION + 2 * _HEAVY), self._depth + _SPARE_DEPTH)
 
     def _require_hope(self, cut: Cut, weights: Array) -> None:
-        """Raise if the weight lies against the exits, and nothing suggests that it ever will not."""
+        """Raise if the weight lies against the exits, and no cut that fits in memory would change that."""
         if cut.chain.size < _PROBED_FROM:
             return
         verdict = self._inward(cut, weights)
-        if cut.chain.size >= _HOPELESS_FROM and not verdict.cover:
-            raise AccuracyError(
-                f"On a cut of {count(cut.chain.size)} states the probability still lies against the edge. {CURE}"
-            )
+        if not verdict.cover:
+            what = f"On {count(cut.chain.size)} states the probability still lies against the edge. A cut that might do"
+            require_room(cut, _LEAST_FURTHER_GROWTH, what)
 
     def _inward(self, cut: Cut, weights: Array) -> verdicts.Inward:
         """What is known of the far states. Raises if they seem to lead away for good."""
