@@ -73,9 +73,10 @@ class PolytopeCutter:
         self._is_unbounded = np.array([variable.high == math.inf for variable in self._table.variables])
         self._seeds = np.array(list(self._table.start), np.int64)
         self._weights: Array | None = None  # those of the seeds
-        self._start = self._seeds[:, self._is_unbounded]
+        self._anchors = self._seeds[:, self._is_unbounded]  # points that every cut holds
+        self._lows = np.array([[variable.low for variable in self._table.unbounded]])
         self._required = np.array([least.get(variable.name, variable.low) for variable in self._table.unbounded], float)
-        self._polytope = Polytope.around(self._start).reaching(self._required)
+        self._polytope = Polytope.around(self._anchors).reaching(self._required)
         self._depth = 0.0  # that which the polytope was aimed at
         self._previous_depth = 0.0  # that of the exits of the cut before
 
@@ -86,18 +87,29 @@ class PolytopeCutter:
         if not abs(self._polytope.tops).max() < _HIGHEST_TOP:
             raise AccuracyError(f"The next cut would be too high to count exactly. {CURE}")
         cut = Explorer(self._inputs, self._inside, self._polytope.tops).cut(self._seeds, self._weights)
+        escape = self._escape(cut)
+        if escape is not None and not self._polytope.holds(self._lows):
+            # A class in which the paths may end instead lies at low levels.
+            self._anchors = np.vstack([self._anchors, self._lows])
+            self._polytope = self._polytope.including(self._anchors)
+            return self.cut()
         labels = cut.labels[cut.exits.sources]
-        return cut, [self._outlet(cut, label) for label in np.unique(labels).tolist()]
+        return cut, [self._outlet(cut, label, escape) for label in np.unique(labels).tolist()]
 
-    def _outlet(self, cut: Cut, label: int) -> Outlet:
+    def _escape(self, cut: Cut) -> verdicts.Escape | None:
+        """The proof that some exits may lead away for good. It is not sought where there can be no other end."""
+        has_one_end = cut.chain.class_labels is None and self._polytope.holds(self._lows)
+        if has_one_end or not len(cut.exits.sources) or self._instability is not None:
+            return None
+        return verdicts.escape(self._unlumped, cut.exits.targets)
+
+    def _outlet(self, cut: Cut, label: int, escape: verdicts.Escape | None) -> Outlet:
         exits = cut.exits.chosen(cut.labels[cut.exits.sources] == label)
         shells = Shells(self._table, cut, self._polytope, np.flatnonzero(cut.labels == label), exits)
         if self._instability is not None:
             shells = attrs.evolve(shells, fate=Fate.LINGERS_OR_ESCAPES, reason=self._instability)
-        elif cut.chain.class_labels is not None:
-            escape = verdicts.escape(self._unlumped, exits.targets)
-            if escape is not None and (escape.return_chance(exits.targets) < 1).any():
-                shells = attrs.evolve(shells, fate=Fate.ESCAPES, reason=escape.description, escape=escape)
+        elif escape is not None and (escape.return_chance(exits.targets) < 1).any():
+            shells = attrs.evolve(shells, fate=Fate.ESCAPES, reason=escape.description, escape=escape)
         return Outlet(exits, label, shells)
 
     @functools.cached_property
@@ -133,10 +145,19 @@ class PolytopeCutter:
     def _adopt(self, polytope: Polytope, cut: Cut, sounding: _Sounding) -> None:
         """Go on to a polytope. It is made to hold the likeliest exits, so that the cuts cannot stand still."""
         shallowest = self._targets(cut, sounding, sounding.known + _BOUNDARY_LAYER)
-        self._polytope = polytope.including(np.vstack([self._start, shallowest])).reaching(self._required)
+        kept = np.vstack([self._anchors, shallowest, self._ends(cut, sounding)])
+        self._polytope = polytope.including(kept).reaching(self._required)
         self._seeds = cut.chain.states
         self._weights = sounding.weights
         self._previous_depth = sounding.known
+
+    def _ends(self, cut: Cut, sounding: _Sounding) -> Array:
+        """Where the likely paths enter a closed class. Those states may have no weight, but a cut needs them."""
+        if cut.chain.class_labels is None:
+            return sounding.points[:0]
+        is_likely = (cut.labels < 0) & (sounding.depths <= sounding.known)
+        is_entered = cut.rates.T @ is_likely.astype(float) > 0
+        return sounding.points[is_entered & (cut.labels >= 0)]
 
     def _next_depth(self, known: float, excess: float) -> float:
         """The last cut costs most. So it is aimed at from as small a one as can show the way."""
