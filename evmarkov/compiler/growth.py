@@ -283,7 +283,15 @@ class Stretch:
         if exponent in range(1, _HIGHEST_EXPANDED_POWER + 1):
             return functools.reduce(Growth.__mul__, [base] * int(exponent))
         order, coefficient = self.leading(base)
-        return Growth.of(order.raised(exponent), library_intervals.power(coefficient, (exponent, exponent)))
+        if self.last < math.inf or len(base.terms) <= 1 or not _is_point(base.terms[order]) or not coefficient[0] > 0:
+            return Growth.of(order.raised(exponent), library_intervals.power(coefficient, (exponent, exponent)))
+
+        # The mean value theorem keeps the leading term exact, so that it can cancel.
+        leading = base.terms[order]
+        between = intervals.hull([*coefficient, *leading])
+        slope = intervals.multiply((exponent, exponent), library_intervals.power(between, (exponent - 1, exponent - 1)))
+        first = Growth.of(order.raised(exponent), library_intervals.power(leading, (exponent, exponent)))
+        return first + Growth.of(order.raised(exponent - 1), slope) * base.without(order)
 
     def _exponential(self, exponent: Growth) -> Growth | None:
         slope = exponent.terms.get(LINEAR, (0.0, 0.0))

@@ -3,23 +3,28 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import attrs
+import numpy as np
 
 from evmarkov.analyses.passage.absorption import Absorption, DistributionPoint
-from evmarkov.analyses.passage.moments import Question
-from evmarkov.analyses.passage.projected import ProjectedPassage
+from evmarkov.analyses.passage.moments import MissingTail, Question, passage_moments
+from evmarkov.analyses.passage.projected import ProjectedPassage, entrance_rate
 from evmarkov.analyses.shared.answers import Answer
 from evmarkov.analyses.shared.error_model.passage import QUANTILE_RTOL, quantile_error
+from evmarkov.analyses.shared.error_model.truncation import EXHAUSTED_MASS
 from evmarkov.analyses.shared.tolerance import Tolerance
 from evmarkov.analyses.transient.planning import LONGEST, check_times
 from evmarkov.analyses.transient.projection.extent import rival_seconds
+from evmarkov.compiler.algebra import bind
 from evmarkov.errors import AccuracyError, LimitError, UsageError
 from evmarkov.language.evaluation import evaluate
 from evmarkov.language.expressions import total
 from evmarkov.output.estimates import Estimate, missing
+from evmarkov.runtime.stopwatch import Stopwatch
 
 # Brent's method needs an absolute tolerance above 0. This one leaves the relative tolerance in charge at any scale.
 _QUANTILE_ATOL = 1e-300
@@ -34,6 +39,9 @@ _TIE = 1e-14
 # The absolute error that a projection is allowed on the way to a quantile, over rtol times the smaller tail. It is a
 # choice: the quantile's own error is found afterwards.
 _TAIL_SHARE = 0.01
+
+# A start is made to lack this much less than it may, so that a search for a quantile seldom needs another. A choice.
+_TAIL_MARGIN = 100
 
 
 class TimeDistribution:
@@ -83,6 +91,32 @@ class TimeDistribution:
         """The cdf and the density at each time."""
         check_times(times, discrete=self.discrete)
         tolerance = tolerance or self.tolerance
+        while True:
+            points = self._from_start(times, tolerance)
+            tail = self._question.missing_tail
+            if tail is None:
+                return points
+            allowed = _allowed_tail(points, self._spreads, tolerance)
+            if tail.probability <= allowed or not self._deepen(tail, allowed):
+                return [_with_tail(point, self._spreads, tail.probability) for point in points]
+
+    @functools.cached_property
+    def _spreads(self) -> tuple[float, float, float]:
+        """How much each field of a point may depend on the start."""
+        return 1, _greatest_density(self._question), 1
+
+    def _deepen(self, tail: MissingTail, allowed: float) -> bool:
+        """Go on to a start that lacks less. Returns whether there is one."""
+        question = tail.deeper(allowed / _TAIL_MARGIN)
+        if question.missing_tail is not None and not question.missing_tail.probability < tail.probability:
+            return False
+        self._question = question
+        self._projection = None
+        if self._whole is not None:
+            self._whole = None if question.inputs.table.unbounded else passage_moments(question, Stopwatch())
+        return True
+
+    def _from_start(self, times: list[float], tolerance: Tolerance) -> list[DistributionPoint]:
         if self._whole is None:
             return self._projected(max(times)).distribution(times, tolerance)
 
@@ -181,6 +215,30 @@ class TimeDistribution:
             exit_rate = float(evaluate(total(move.flow for move in table.moves), table.at(state)))
             time = 1 / exit_rate if 0 < exit_rate < math.inf else 1.0
         return float(math.ceil(time)) if self.discrete else time
+
+
+def _greatest_density(question: Question) -> float:
+    """That of the time from a state like those of the start. It is at most the rate at which that state is left."""
+    table = question.inputs.table
+    columns = dict(zip(table.variables, np.array(list(table.start)).T))
+    exit_rates = evaluate(total(move.flow for move in table.moves), table.at(columns))
+    return min(float(exit_rates.max()), entrance_rate(table, bind(question.target, table.values)).bounds[1])
+
+
+def _allowed_tail(points: list[DistributionPoint], spreads: Sequence[float], tolerance: Tolerance) -> float:
+    """The probability that the start may lack: what fits in the tolerance, or at most doubles a larger error."""
+    allowed = 1.0
+    for point in points:
+        for estimate, spread in zip(point, spreads):
+            if not estimate.status and estimate.value > 0 and spread > 0:
+                room = tolerance.atol + tolerance.rtol * estimate.value - estimate.error
+                allowed = min(allowed, (room if room > 0 else estimate.error) / spread)
+    return max(allowed, _TAIL_MARGIN * EXHAUSTED_MASS)
+
+
+def _with_tail(point: DistributionPoint, spreads: Sequence[float], probability: float) -> DistributionPoint:
+    widened = [attrs.evolve(one, error=one.error + probability * spread) for one, spread in zip(point, spreads)]
+    return DistributionPoint(*widened)
 
 
 def _first_slot(overshoot: Callable[[float], float], low: float, high: float, tie: float) -> float:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import attrs
@@ -32,6 +33,14 @@ _FAILURE = "The moments of the time could not be found"
 _OPEN = missing("failed", "how some paths end is decided beyond the cut")
 
 
+class MissingTail(NamedTuple):
+    """The far states that a start lacks, since it comes from a cut. They may be all that a long time has."""
+
+    probability: float
+    deeper: Callable[[float], Question]
+    """Gives the same question, with a start that lacks no more than some probability."""
+
+
 class Question(NamedTuple):
     """How long it takes from the start of `inputs` until `target` holds."""
 
@@ -41,6 +50,7 @@ class Question(NamedTuple):
     solver: Solver
     tolerance: Tolerance
     start_error: StartError = GIVEN_START
+    missing_tail: MissingTail | None = None
 
 
 def passage_moments(question: Question, stopwatch: Stopwatch) -> Answer[Absorption]:

@@ -87,7 +87,7 @@ class ProjectedPassage(Projection):
     def __init__(self, question: Question, ever: Estimate, time: float) -> None:
         table = question.inputs.table
         target = bind(table.adopt(question.target), table.values)
-        self._entrance_rate = _entrance_rate(table, target)
+        self._entrance_rate = entrance_rate(table, target)
         omission = Omission(table, [ONE, ONE if table.discrete else self._entrance_rate, ONE], time)
         super().__init__(table, question.inputs.model, target, omission, question.tolerance, None)
         self._solver = question.solver
@@ -193,7 +193,7 @@ class ProjectedPassage(Projection):
         return error_model.still_to_arrive(self._ever.value, self._ever.error, chances[fixed.size], earlier)
 
 
-def _entrance_rate(table: Table, target: Expression) -> Expression:
+def entrance_rate(table: Table, target: Expression) -> Expression:
     """The rate into the target, as a function of a state outside it."""
     flows = []
     for move in table.moves:

@@ -6,13 +6,14 @@ long run into which customers arrive, and a passage time that starts from the st
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import attrs
 
 from evmarkov.analyses.passage.analysis import passage_time
-from evmarkov.analyses.passage.moments import Question
+from evmarkov.analyses.passage.moments import MissingTail, Question
 from evmarkov.analyses.passage.result import Passage
 from evmarkov.analyses.response.arrivals import bypass_notes, tagged_start
 from evmarkov.analyses.response.background import Background, Roles, find_background
@@ -104,14 +105,22 @@ def response(
 
     given_values = read_state(table, given or {})
     roles = Roles(table.variable(queue), name_of(arrival), name_of(departure), in_order)
-    background = find_background(inputs, roles, given_values, linear_solver, tolerance, stopwatch)
+    find = functools.partial(find_background, inputs, roles, given_values, linear_solver, tolerance, stopwatch)
 
-    start = tagged_start(table, background.queue, background.vector, given_values)
-    tagged = tagged_table(table, background.queue, start)
-    start_error = arrival_start_error(background.rounding, background.misplaced, start.relative_rate)
-    question = Question(inputs.changed(tagged.table), tagged.place == 0, linear_solver, tolerance, start_error)
+    def question_from(background: Background) -> Question:
+        start = tagged_start(table, background.queue, background.vector, given_values)
+        tagged = tagged_table(table, background.queue, start)
+        start_error = arrival_start_error(background.rounding, background.misplaced, start.relative_rate)
+        question = Question(inputs.changed(tagged.table), tagged.place == 0, linear_solver, tolerance, start_error)
+        joining = background.joining
+        if not background.lacking:
+            return question
+        tail = MissingTail(background.lacking / joining, lambda most: question_from(find(most * joining)))
+        return question._replace(missing_tail=tail)
+
+    background = find()
     try:
-        result = passage_time(question, stopwatch, times, quantiles)
+        result = passage_time(question_from(background), stopwatch, times, quantiles)
     except AccuracyError as error:
         if isinstance(error.result, Passage):
             error.result = _with_heading(error.result, background)

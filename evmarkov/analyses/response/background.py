@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -53,6 +54,10 @@ class Background(NamedTuple):
     misplaced: float = 0.0
     """The probability that may belong to any other state."""
     notes: tuple[str, ...] = ()
+    lacking: float = 0.0
+    """The rate at which customers join in the states beyond a cut, at most."""
+    joining: float = 1.0
+    """That in all states."""
 
 
 def find_background(
@@ -62,6 +67,7 @@ def find_background(
     solver: Solver,
     tolerance: Tolerance,
     stopwatch: Stopwatch,
+    most_lacking: float = math.inf,
 ) -> Background:
     """What an arrival finds. Raises unless the events have their roles, and customers leave in order."""
     table = inputs.table
@@ -70,7 +76,9 @@ def find_background(
         return _given_state(inputs.changed(attrs.evolve(table, start={state: 1.0}, start_formulas={})), roles)
     matching = all_of(variable == value for variable, value in given.items())
     if table.unbounded:
-        return _on_cut(inputs, roles, matching, Request(solver, tolerance, stopwatch, least=_above(given)))
+        return _on_cut(
+            inputs, roles, matching, Request(solver, tolerance, stopwatch, least=_above(given)), most_lacking
+        )
 
     chain = inputs.compile()
     stopwatch.lap("compile")
@@ -98,7 +106,7 @@ def _given_state(inputs: Inputs, roles: Roles) -> Background:
     return Background(_checked_queue(chain, roles), vector)
 
 
-def _on_cut(inputs: Inputs, roles: Roles, matching: Expression, request: Request) -> Background:
+def _on_cut(inputs: Inputs, roles: Roles, matching: Expression, request: Request, most_lacking: float) -> Background:
     """The cut suits the first moments of the size of the state that an arrival finds, as the time grows with those."""
     table = inputs.table
     _checked_queue(first_cut(inputs).chain, roles)  # a wrong role is told before anything is solved
@@ -106,10 +114,11 @@ def _on_cut(inputs: Inputs, roles: Roles, matching: Expression, request: Request
     joining = make("where", matching, joining_rate(table, roles.variable, roles.arrival), ZERO)
     size = total([1.0 + variable - variable.low for variable in table.unbounded])
     measures = {f"the arrivals' moment {power}": mean(joining * size**power) for power in range(_MOMENTS)}
-    request = attrs.evolve(request, tolerance=Tolerance(request.tolerance.rtol * _CUT_SHARE, 0))
+    tolerance = Tolerance(request.tolerance.rtol * _CUT_SHARE, 0)
+    request = attrs.evolve(request, tolerance=tolerance, tail=(joining, most_lacking))
     answer = long_run(inputs.changed(attrs.evolve(table, measures=measures)), request)
 
-    moments = answer.groups[0].values()
+    moments = list(answer.groups[0].values())
     if answer.solution.escapes or any(moment.status for moment in moments):
         raise AccuracyError(
             f"In the long run {roles.variable.name} has no distribution with a finite variance, or none that could be "
@@ -122,7 +131,9 @@ def _on_cut(inputs: Inputs, roles: Roles, matching: Expression, request: Request
         return Background(queue, vector, limit.rounding, limit.distance() - limit.rounding)
     errors = [moment.error / moment.value for moment in moments if moment.value]
     cut_notes = tuple(note for note in answer.notes if note not in answer.solution.distribution.notes)
-    return Background(queue, vector, max([limit.rounding, *errors]), limit.distance() - limit.rounding, cut_notes)
+    rounding = max([limit.rounding, *errors])
+    misplaced = limit.distance() - limit.rounding
+    return Background(queue, vector, rounding, misplaced, cut_notes, answer.solution.tail, moments[0].value)
 
 
 def _checked_queue(chain: CompiledChain, roles: Roles) -> Queue:

@@ -96,7 +96,7 @@ class FarMeans:
                 continue
             means[place] += share.value
             own_errors[place] += share.error
-            errors[place] = own_errors[place] + self._error(function, float(means[place]), mass)
+            errors[place] = own_errors[place] + self.error(function, float(means[place]), mass)
 
         if mass < error_model.EXHAUSTED_MASS and not np.isinf(errors).any():
             own_errors = errors
@@ -106,7 +106,8 @@ class FarMeans:
                 group[name] = estimate
         return groups[0], groups[1]
 
-    def _error(self, function: Expression, mean: float, mass: float) -> float:
+    def error(self, function: Expression, mean: float, mass: float) -> float:
+        """What the cut adds to the error of a mean, if it lacks this much probability."""
         beyond = sum(outlet.beyond.integral(function, self.probabilities) for outlet in self.closed)
         if self.passing:
             beyond += sum(outlet.beyond.at_rest(function, self.times) for outlet in self.passing)

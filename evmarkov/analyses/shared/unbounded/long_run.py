@@ -47,6 +47,8 @@ class Limit(NamedTuple):
     solved: Solved
     escapes: bool = False
     """Whether some paths escape, so that the probabilities sum to less than 1."""
+    tail: float = 0.0
+    """What the states beyond a cut may add to the mean of the request's `tail`."""
 
 
 Further = Callable[[CompiledChain, Limit], list[dict[str, Estimate]]]
@@ -64,6 +66,8 @@ class Request:
     least: Mapping[str, int] = attrs.Factory(dict)
     """For some unbounded variables, by name, a level that a cut must include."""
     further: Further | None = None
+    tail: tuple[Expression, float] | None = None
+    """A function, and the most that the states beyond a cut may add to its mean."""
 
 
 def long_run(inputs: Inputs, request: Request) -> Answer[Limit]:
@@ -144,6 +148,12 @@ def _on_cut(inputs: Inputs, request: Request, cut: Cut, outlets: list[Outlet]) -
     own, measures = far.estimates(observables, limit.solved)
     own[_mass_name(inputs)] = Estimate(1, 0)
     measures[_mass_name(inputs)] = _mass_estimate(far)
+    if request.tail is not None:
+        function, most = request.tail
+        limit = limit._replace(tail=far.error(function, mean=0, mass=0))
+        # It is scaled so that it meets the tolerance just when it is small enough.
+        error = (request.tolerance.atol + request.tolerance.rtol) * limit.tail / most
+        measures[_mass_name(inputs)] = Estimate(1, max(measures[_mass_name(inputs)].error, error))
 
     answer = _answer(cut.chain, limit, measures, notes, request)
     allowed = _allowed(observables, limit.solved, request.tolerance)

@@ -20,7 +20,7 @@ from evmarkov.analyses.shared.unbounded.ladder.cutter import LevelCutter
 from evmarkov.analyses.shared.unbounded.ladder.steps import Undecidable
 from evmarkov.analyses.shared.unbounded.polytope.cutter import PolytopeCutter
 from evmarkov.analyses.shared.unbounded.refusals import Unanswerable
-from evmarkov.errors import AccuracyError
+from evmarkov.errors import AccuracyError, LimitError
 from evmarkov.language.evaluation import Array
 from evmarkov.language.expressions import FALSE, Expression
 from evmarkov.output.estimates import Estimate
@@ -72,7 +72,8 @@ def on_cuts(
         raise AccuracyError(str(error) if error.is_complete else f"{failure}. {error}") from None
     except AccuracyError as error:
         advice = f" {tolerance.advice(refinement.best)}" if refinement.best else ""
-        raise type(error)(f"{failure}. {error}{advice}") from None
+        opening = "" if isinstance(error, LimitError) else f"{failure}. "  # the memory is no fault of the model
+        raise type(error)(f"{opening}{error}{advice}") from None
 
 
 class _Refinement(Generic[Solution]):
@@ -103,7 +104,7 @@ class _Refinement(Generic[Solution]):
                 return attrs.evolve(trial.answer, groups=groups, notes=(*trial.answer.notes, *notes))
             else:
                 self.best = {}  # a far mode may change them altogether
-            self._groups = trial.answer.groups
+            self._groups = [_values(trial), *trial.answer.groups[1:]]
             self._flow = trial.flow
             del cut, outlets, trial  # frees their memory for the next cut
 
@@ -125,6 +126,11 @@ class _Refinement(Generic[Solution]):
         if own_excess == math.inf:
             return 0.0
         return self._tolerance.excess(total) / max(_MOSTLY_OWN * own_excess, 1)
+
+
+def _values(trial: Trial[Solution]) -> dict[str, Estimate]:
+    """The first group. A value whose error could not be bounded still shows how much the next cut changes."""
+    return {name: trial.own[name] if total.status else total for name, total in trial.answer.groups[0].items()}
 
 
 def _whole(answer: Answer[Solution], cut: Cut) -> Answer[Solution]:

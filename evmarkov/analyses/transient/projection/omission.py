@@ -10,6 +10,7 @@ import numpy as np
 
 from evmarkov.analyses.shared.error_model import projection as error_model
 from evmarkov.analyses.transient.projection.drift import Drift, Inequality, Level, levels, size_at
+from evmarkov.analyses.transient.projection.runaways import runaways
 from evmarkov.compiler.algebra import bind, conjuncts, range_within
 from evmarkov.compiler.growth import CONSTANT, Order
 from evmarkov.compiler.states.spaces import Space
@@ -104,6 +105,13 @@ class Omission:
         if len(level.weights) == 1 and Drift(level, Order(0, 1)).far_rates()[0] > _EXPLOSIVE_RATE:
             (variable,) = level.weights
             return f"far out {variable.name} rises faster than in proportion, so the mean of {name} may be infinite"
+        for variables in runaways(self._table):
+            for function in self.unbounded:
+                if set(variables) & set(variables_in(function)):
+                    names = " + ".join(variable.name for variable in variables)
+                    return (
+                        f"far out {names} rises faster than in proportion, so the mean of `{function}` may be infinite"
+                    )
         for comparison in self._comparisons(highest or {}):
             return f"no bound on the growth of {name} could be shown, and `{comparison}` changes far out"
         return None

@@ -23,7 +23,7 @@ TARGET = 0
 """The number that stands for all states of the target. It has no transitions."""
 
 LARGEST_VALUE = 2**53
-"""Beyond this, formulas are no longer exact. All greater values of a variable count as this one."""
+"""Beyond this, formulas are no longer exact. It stands for all greater values, and `Visits` refuses it."""
 
 # What a state takes beside its values: its row here, its slots in the hash table, and the vectors of a window.
 _BYTES_PER_STATE = 80
