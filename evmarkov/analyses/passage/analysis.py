@@ -15,6 +15,7 @@ from evmarkov.analyses.shared.arguments import as_points, whole_number
 from evmarkov.analyses.shared.chain import Chain
 from evmarkov.analyses.shared.inputs import Inputs
 from evmarkov.analyses.shared.tolerance import Tolerance
+from evmarkov.analyses.shared.unbounded.memory import Budget
 from evmarkov.analyses.transient.planning import check_times
 from evmarkov.compiler import variants
 from evmarkov.compiler.driver import require_room_before
@@ -24,6 +25,11 @@ from evmarkov.language.model import Model
 from evmarkov.runtime.stopwatch import Stopwatch
 from evmarkov.solvers.problem import Solver
 from evmarkov.solvers.registry import find_solver
+
+# Whoever asks for times does not wait minutes for the moments. A choice: such a cut takes about ten seconds.
+_BESIDE_TIMES = Budget(
+    500_000, "The moments need a cut of over 500,000 states. Ask for them without times and quantiles."
+)
 
 
 def passage(
@@ -117,7 +123,7 @@ def passage_time(question: Question, stopwatch: Stopwatch, times: Any, quantiles
     time_points, probabilities = _points(question, times, quantiles)
     moments: Answer[Absorption] | AccuracyError
     try:
-        moments = passage_moments(question, stopwatch)
+        moments = passage_moments(question, stopwatch, _BESIDE_TIMES if time_points or probabilities else None)
     except AccuracyError as error:
         if not time_points and not probabilities:
             raise

@@ -18,6 +18,7 @@ from evmarkov.analyses.shared.error_model.passage import GIVEN_START, StartError
 from evmarkov.analyses.shared.inputs import Inputs
 from evmarkov.analyses.shared.tolerance import Tolerance
 from evmarkov.analyses.shared.unbounded.cut import Cut, Fate, Outlet
+from evmarkov.analyses.shared.unbounded.memory import Budget
 from evmarkov.analyses.shared.unbounded.refinement import Trial, on_cuts
 from evmarkov.analyses.shared.unbounded.refusals import Unanswerable
 from evmarkov.analyses.shared.unbounded.visits import Visits, visits, with_escape
@@ -31,6 +32,9 @@ from evmarkov.solvers.problem import Solver
 
 _FAILURE = "The moments of the time could not be found"
 _OPEN = missing("failed", "how some paths end is decided beyond the cut")
+
+# A choice: by this size, several cuts have been tried.
+_DEAD_ENDS_UP_TO = 50_000
 
 
 class MissingTail(NamedTuple):
@@ -53,11 +57,12 @@ class Question(NamedTuple):
     missing_tail: MissingTail | None = None
 
 
-def passage_moments(question: Question, stopwatch: Stopwatch) -> Answer[Absorption]:
+def passage_moments(question: Question, stopwatch: Stopwatch, budget: Budget | None = None) -> Answer[Absorption]:
     """The probability and the moments, as the one group of an answer."""
     inputs = question.inputs
     if inputs.table.unbounded:
-        return on_cuts(inputs, functools.partial(_on_cut, question, stopwatch), question.tolerance, {}, _FAILURE)
+        solve = functools.partial(_on_cut, question, stopwatch)
+        return on_cuts(inputs, solve, question.tolerance, {}, _FAILURE, budget)
 
     chain = inputs.compile()
     stopwatch.lap("compile")
@@ -85,6 +90,7 @@ def _on_cut(question: Question, stopwatch: Stopwatch, cut: Cut, outlets: list[Ou
 
     unsealed = [outlet for outlet in outlets if outlet.label >= 0 and not _is_sealed(question, cut, outlet)]
     if unsealed:  # their way to the target may lie beyond the cut
+        _require_way_back(cut, unsealed, targets)
         weights = np.isin(cut.labels, [outlet.label for outlet in unsealed]).astype(float)
         answer = Answer(cut.chain, [{"probability": _OPEN}], absorption.method, absorption)
         return Trial(answer, {"probability": Estimate(0, 0)}, weights, 1.0)
@@ -95,6 +101,17 @@ def _on_cut(question: Question, stopwatch: Stopwatch, cut: Cut, outlets: list[Ou
     stopwatch.lap("solve")
     answer = Answer(cut.chain, [measures], absorption.method, absorption, edge_probability=far.laplace_error())
     return attrs.evolve(far.trial(answer, own), noise=noise * times.sum())
+
+
+def _require_way_back(cut: Cut, unsealed: list[Outlet], targets: Array) -> None:
+    """Raise if a large cut holds the target, and still has states on its edge from which every move leads out."""
+    if cut.chain.size < _DEAD_ENDS_UP_TO or not targets.any() or unsealed[0].beyond.is_surveyed:
+        return
+    if np.count_nonzero(cut.labels == unsealed[0].label) == 1:
+        raise Unanswerable(
+            "At the edge of every cut the variables can only rise, so no cut shows whether the paths there arrive. "
+            "Bound the variables, or replace them by their difference."
+        )
 
 
 def _is_sealed(question: Question, cut: Cut, outlet: Outlet) -> bool:

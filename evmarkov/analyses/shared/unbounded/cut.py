@@ -178,6 +178,8 @@ class Shortfall(NamedTuple):
     """By what factor the effect of the cut must fall. It may be infinite."""
     allowed: Sequence[tuple[Expression, float]] = ()
     """Some functions, each with about the largest integral beyond the cut that will do."""
+    states: Array | None = None
+    """Some that a later cut should hold."""
 
 
 class Cutter(Protocol):

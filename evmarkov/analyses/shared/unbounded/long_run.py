@@ -19,6 +19,7 @@ from evmarkov.analyses.shared.limiting.measuring import Solved, measures_under, 
 from evmarkov.analyses.shared.observables import Observables
 from evmarkov.analyses.shared.tolerance import Tolerance
 from evmarkov.analyses.shared.unbounded.cut import Cut, Fate, Outlet
+from evmarkov.analyses.shared.unbounded.dormant import dormant_paths
 from evmarkov.analyses.shared.unbounded.far_means import CutObservables, FarMeans
 from evmarkov.analyses.shared.unbounded.refinement import Trial, on_cuts
 from evmarkov.analyses.shared.unbounded.refusals import Unanswerable
@@ -52,7 +53,7 @@ class Limit(NamedTuple):
 
 
 Further = Callable[[CompiledChain, Limit], list[dict[str, Estimate]]]
-"""Gives more groups of estimates, which need not meet the tolerance."""
+"""Gives more groups of estimates, which are derivatives in the parameters. They need not meet the tolerance."""
 
 
 @attrs.frozen(eq=False)
@@ -157,7 +158,11 @@ def _on_cut(inputs: Inputs, request: Request, cut: Cut, outlets: list[Outlet]) -
 
     answer = _answer(cut.chain, limit, measures, notes, request)
     allowed = _allowed(observables, limit.solved, request.tolerance)
-    return Trial(answer, own, far.weights(), far.flow(), allowed, max(noise, noise_of(limit.solved.approximation)))
+    trial = Trial(answer, own, far.weights(), far.flow(), allowed, max(noise, noise_of(limit.solved.approximation)))
+    if len(answer.groups) == 1 or escaping:
+        return trial
+    dormant = dormant_paths(inputs.table, cut, far.probabilities, request.tolerance.rtol)
+    return attrs.evolve(trial, weights=np.maximum(trial.weights, dormant.weights), wanted=dormant.outside)
 
 
 def _recurrent_classes(cut: Cut, outlets: list[Outlet]) -> list[int]:
@@ -165,15 +170,20 @@ def _recurrent_classes(cut: Cut, outlets: list[Outlet]) -> list[int]:
     labels = set(np.unique(cut.labels[cut.reached]).tolist()) - {-1}
     unstable = [outlet for outlet in outlets if outlet.label >= 0 and outlet.beyond.fate is not Fate.RETURNS]
     labels -= {outlet.label for outlet in unstable}
+    escaping = [outlet for outlet in outlets if outlet.beyond.fate is Fate.ESCAPES]
+    for outlet in escaping:
+        labels -= set(cut.labels[outlet.exits.sources].tolist())
+    cure = "Lower the load, or give the variables upper bounds."
     for outlet in unstable:
         beyond = outlet.beyond
         if labels and beyond.fate is Fate.ESCAPES and beyond.is_proven:
             continue
-        cure = "Lower the load, or give the variables upper bounds."
         if beyond.is_proven:
             verdict = "The model is unstable, so there is no stationary distribution"
             raise Unanswerable(f"{verdict}: {beyond.reason}. {cure}", is_complete=True)
         raise Unanswerable(f"It seems that {beyond.reason}. {cure}")
+    if not labels:
+        raise Unanswerable(f"No closed class was found, and {escaping[0].beyond.reason}. {cure}")
     return sorted(labels)
 
 

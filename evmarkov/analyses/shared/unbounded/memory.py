@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 from evmarkov.analyses.shared.unbounded.cut import Cut
 from evmarkov.runtime.resources import count, require_memory
 
@@ -10,6 +12,13 @@ _BYTES_PER_STATE = 300
 _BYTES_PER_TRANSITION = 80
 
 CURE = "Bound the variables, or use `simulate`."
+
+
+class Budget(NamedTuple):
+    """A limit on the states of a cut of several variables, for an answer that is not worth more."""
+
+    states: int
+    refusal: str
 
 
 def require_states(states: float, transitions: float, what: str) -> None:

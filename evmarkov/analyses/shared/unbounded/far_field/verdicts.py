@@ -46,6 +46,9 @@ class Inward(NamedTuple):
     """If it is not plausible, where the drift leads away."""
 
 
+UNPROVEN = Inward(False, True, {}, None)
+
+
 @attrs.frozen(eq=False)
 class Escape:
     """A proof that far states escape for good."""
@@ -123,6 +126,12 @@ def escape(table: Table, states: Array) -> Escape | None:
     if not bounds:
         return None
     return Escape(cells, bounds, [bound for bound in bounds if np.any(bound.at(states) < 1)])
+
+
+@np.errstate(all="ignore")
+def corners(table: Table) -> Array:
+    """The states at which the formulas change their form, if they are piecewise polynomials."""
+    return _cells(table).corners.astype(np.int64)
 
 
 @functools.lru_cache(maxsize=1)

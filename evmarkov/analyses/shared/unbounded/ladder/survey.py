@@ -98,6 +98,8 @@ class Surveyor:
         short = self.rung(first, first + _HORIZON_WIDTH, phases)
         if short is None or (short.inward is None and short.outward is None):
             raise Undecidable
+        if short.inward is None and short.steps.falls_far.any():  # however rare, such a fall may come for certain
+            raise Undecidable
         return Rung(attrs.evolve(short.steps, stretch=Stretch(first, math.inf)))
 
     def _bisected(self, first: int, last: int, phases: Iterable[Phase]) -> Iterator[Rung]:

@@ -13,7 +13,8 @@ import numpy as np
 from evmarkov.analyses.shared.inputs import Inputs
 from evmarkov.analyses.shared.unbounded.cut import Cut, Fate, Outlet, Shortfall
 from evmarkov.analyses.shared.unbounded.far_field import verdicts
-from evmarkov.analyses.shared.unbounded.memory import CURE, require_room
+from evmarkov.analyses.shared.unbounded.memory import CURE, Budget, require_room
+from evmarkov.analyses.shared.unbounded.polytope.corners import conditions, first_changes, leaps
 from evmarkov.analyses.shared.unbounded.polytope.exploring import Explorer, representatives
 from evmarkov.analyses.shared.unbounded.polytope.saddles import saddle_depth
 from evmarkov.analyses.shared.unbounded.polytope.shape import Polytope, fixed_directions
@@ -29,6 +30,8 @@ from evmarkov.runtime.resources import count
 # All of these are choices that steer the work.
 _HEAVY = 4.0  # exits at less depth than this show too little of the weights to extrapolate
 _VOLUME_GROWTH = 4.0  # of a cut with such exits
+_LEAST_GROWTH = 2.0
+_STALLED = 0.02  # so little gain in both the size and the depth, as under a power tail, calls for that growth too
 _FURTHEST_EXTRAPOLATION = 2.5  # times the known depth
 _SPARE_DEPTH = 1.0  # since one cut too many costs more than a slightly deeper one
 _BOUNDARY_LAYER = 1.0  # the depth within which blocked moves distort the weights
@@ -50,7 +53,7 @@ _DEEPEST_SADDLE = 650
 
 _ASSUMED = (
     "No Lyapunov function was found. The cut holds every threshold of the formulas, and its outer shells decay "
-    "geometrically. It is assumed that they go on doing so, with no further mode and no escape."
+    "geometrically. It is assumed that they go on doing so, with no further mode or escape."
 )
 
 
@@ -66,8 +69,9 @@ class _Sounding(NamedTuple):
 class PolytopeCutter:
     """Its cuts hold the states that are reached within a polytope."""
 
-    def __init__(self, inputs: Inputs, least: Mapping[str, int]) -> None:
+    def __init__(self, inputs: Inputs, least: Mapping[str, int], budget: Budget | None = None) -> None:
         self._inputs = inputs
+        self._budget = budget
         self._table = inputs.table
         self._unlumped = attrs.evolve(self._table, groups=())
         self._is_unbounded = np.array([variable.high == math.inf for variable in self._table.variables])
@@ -86,7 +90,7 @@ class PolytopeCutter:
     def cut(self) -> tuple[Cut, list[Outlet]]:
         if not abs(self._polytope.tops).max() < _HIGHEST_TOP:
             raise AccuracyError(f"The next cut would be too high to count exactly. {CURE}")
-        cut = Explorer(self._inputs, self._inside, self._polytope.tops).cut(self._seeds, self._weights)
+        cut = Explorer(self._inputs, self._inside, self._polytope.tops, self._budget).cut(self._seeds, self._weights)
         escape = self._escape(cut)
         if escape is not None and not self._polytope.holds(self._lows):
             # A class in which the paths may end instead lies at low levels.
@@ -110,6 +114,7 @@ class PolytopeCutter:
             shells = attrs.evolve(shells, fate=Fate.LINGERS_OR_ESCAPES, reason=self._instability)
         elif escape is not None and (escape.return_chance(exits.targets) < 1).any():
             shells = attrs.evolve(shells, fate=Fate.ESCAPES, reason=escape.description, escape=escape)
+            label = -1  # no class with such exits is recurrent, even if the cut closes it
         return Outlet(exits, label, shells)
 
     @functools.cached_property
@@ -118,13 +123,19 @@ class PolytopeCutter:
 
     def grow(self, cut: Cut, outlets: Sequence[Outlet], shortfall: Shortfall) -> None:
         sounding = self._sounding(cut, shortfall.weights)
-        if sounding.known >= _HEAVY:
+        if shortfall.states is not None:
+            self._anchors = np.vstack([self._anchors, shortfall.states[:, self._is_unbounded]])
+        has_stalled = abs(cut.chain.size - len(self._seeds)) < _STALLED * cut.chain.size
+        if sounding.known >= _HEAVY and not (has_stalled and sounding.known < self._previous_depth + _STALLED):
             self._deepen(cut, sounding, self._next_depth(sounding.known, shortfall.excess))
             return
         self._require_hope(cut, shortfall.weights)
         growth = _VOLUME_GROWTH ** (1 / max(len(self._required), 2))
-        heavy = sounding.points[sounding.depths < _HEAVY]
-        self._adopt(self._polytope.widened(heavy, self._targets(cut, sounding, _HEAVY), growth), cut, sounding)
+        depth = max(sounding.known, _HEAVY)
+        heavy = sounding.points[sounding.depths <= depth]
+        if cut.chain.size < _LEAST_GROWTH * len(self._seeds):  # weight that travels along a face has little width
+            heavy = np.vstack([heavy, self._anchors])
+        self._adopt(self._polytope.widened(heavy, self._targets(cut, sounding, depth), growth), cut, sounding)
 
     def _sounding(self, cut: Cut, weights: Array) -> _Sounding:
         tiny = np.finfo(float).tiny
@@ -198,21 +209,32 @@ class PolytopeCutter:
         if all(outlet.beyond.is_proven for outlet in outlets):
             return (note,)
 
-        verdict = self._inward(cut, weights)
+        # Probes would find the escape that is proven, and take it for a doubt.
+        escapes = any(outlet.beyond.fate is Fate.ESCAPES for outlet in outlets)
+        verdict = verdicts.UNPROVEN if escapes else self._inward(cut, weights)
         if not verdict.proven:
             self._required = self._levels_required(cut.chain.space.state(int(weights.argmax())), verdict.cover)
-        if np.any(self._required > np.ceil(self._polytope.tops)):
+        corners = _with_room(self._corners(cut, verdict), self._lows)
+        self._anchors = np.vstack([self._anchors, corners])
+        if len(corners) or np.any(self._required > np.ceil(self._polytope.tops)):
             self._adopt(self._polytope, cut, sounding)
             return None
 
         # The change between two cuts shows the effect on a second mode only if both hold its saddle.
-        saddle = self._saddle(cut, sounding, noise)
+        saddle = 0 if escapes else self._saddle(cut, sounding, noise)
         if saddle > min(self._previous_depth, sounding.known) - _BOUNDARY_LAYER and saddle:
             if saddle > _DEEPEST_SADDLE:
                 raise Unanswerable(f"Two modes lie so far apart that the states between them underflow. {CURE}")
             self._deepen(cut, sounding, max(saddle + _BEYOND_SADDLE, max(sounding.known, self._depth) + _HEAVY))
             return None
         return (note,) if verdict.proven else (note, _ASSUMED)
+
+    def _corners(self, cut: Cut, verdict: verdicts.Inward) -> Array:
+        """Points outside the cut at which a condition first changes. With a proof, only some conditions matter."""
+        watched = leaps(self._table) if verdict.proven else conditions(self._table)
+        states = cut.chain.states[cut.reached]
+        found = first_changes(self._table, watched, states, verdicts.corners(self._unlumped), self._inside)
+        return found[:, self._is_unbounded]
 
     def _saddle(self, cut: Cut, sounding: _Sounding, noise: float) -> float:
         points, weights, depths, _ = sounding
@@ -227,10 +249,15 @@ class PolytopeCutter:
         levels = thresholds(self._unlumped, likeliest)
         required = self._required.copy()
         for column, variable in enumerate(self._table.unbounded):
-            height = levels[variable] - variable.low
-            beyond = variable.low + _ROOM_BEYOND * height + _LEVELS_BEYOND if height > 1 else variable.low
-            required[column] = max(required[column], math.floor(beyond), cover.get(variable, variable.low))
+            beyond = _with_room(np.array(levels[variable]), np.array(variable.low))
+            required[column] = max(required[column], beyond, cover.get(variable, variable.low))
         return required
+
+
+def _with_room(levels: Array, lows: Array) -> Array:
+    """Levels some way beyond those of thresholds. One at the boundary stays where it is."""
+    heights = levels - lows
+    return np.where(heights > 1, lows + np.floor(_ROOM_BEYOND * heights) + _LEVELS_BEYOND, levels)
 
 
 def first_cut(inputs: Inputs) -> Cut:

@@ -10,7 +10,7 @@ import scipy.sparse
 
 from evmarkov.analyses.shared.inputs import Inputs
 from evmarkov.analyses.shared.unbounded.cut import Cut, Transitions, transitions
-from evmarkov.analyses.shared.unbounded.memory import require_states
+from evmarkov.analyses.shared.unbounded.memory import Budget, require_states
 from evmarkov.analyses.shared.unbounded.polytope.key_set import KeySet, locate
 from evmarkov.compiler import graphs, variants
 from evmarkov.compiler.chain import CompiledChain
@@ -18,14 +18,16 @@ from evmarkov.compiler.states.keys import Packing, as_scalars
 from evmarkov.compiler.states.layout import along_the_flow, declared, drift, smallest_type
 from evmarkov.compiler.states.spaces import Edges, Listed, require_transitions
 from evmarkov.compiler.states.symmetry import sort_groups
-from evmarkov.compiler.table import Table
+from evmarkov.compiler.table import Move, Table
+from evmarkov.errors import LimitError
 from evmarkov.language.evaluation import Array
-from evmarkov.language.expressions import FALSE, TRUE, Variable
+from evmarkov.language.expressions import FALSE, TRUE, Variable, variables_in
 from evmarkov.runtime.resources import report
 
 # A dead end on a face of the polytope is opened by following its moves for up to so many steps. A choice: a customer
 # leaves a network after about as many steps as it has stations.
 _DETOUR = 24
+_LONGEST_DETOUR = 10_000  # about a second
 
 _BATCH = 1 << 16  # states at a time, so that their successors take little memory
 
@@ -33,12 +35,19 @@ _BATCH = 1 << 16  # states at a time, so that their successors take little memor
 class Explorer:
     """The states of a table for which `inside` holds, and whose unbounded variables are at most `tops`."""
 
-    def __init__(self, inputs: Inputs, inside: Callable[[Array], Array], tops: Array) -> None:
+    def __init__(
+        self, inputs: Inputs, inside: Callable[[Array], Array], tops: Array, budget: Budget | None = None
+    ) -> None:
         self._inputs = inputs
+        self._budget = budget
         self._table = table = inputs.table
         self._inside = inside
         self._is_unbounded = np.array([variable.high == np.inf for variable in table.variables])
-        roomy = variants.truncated(table, _caps(table, np.floor(tops).astype(np.int64) + _DETOUR))
+        self._leaps = np.array([_leaps(table, move) for move in table.moves], bool)
+        # A leap may move all of one variable into another, from where the way back is as long.
+        heights = np.floor(tops).astype(np.int64) - [variable.low for variable in table.unbounded]
+        self._detour = _DETOUR + int(heights.max()) * bool(self._leaps.any())
+        roomy = variants.truncated(table, _caps(table, np.floor(tops).astype(np.int64) + self._detour))
         self._lows = np.array([variable.low for variable in roomy.variables])
         self._highs = np.array([variable.high for variable in roomy.variables])
         self._namesakes = roomy.variables
@@ -110,6 +119,8 @@ class Explorer:
                 found.append(targets[self._inside(targets)])
             if found:
                 waiting.append(np.vstack(found))
+            if self._budget is not None and len(known) > self._budget.states:
+                raise LimitError(self._budget.refusal)
             if len(known) > checked:
                 checked = len(known) + len(known) // 4
                 report(f"finding the likely states ({len(known):,} so far)")
@@ -163,7 +174,7 @@ class Explorer:
         known.add(keys[reached])
         detours = [states[reached]]
         front = states[stuck]
-        for _ in range(_DETOUR):
+        for _ in range(min(self._detour, _LONGEST_DETOUR)):
             front = self._lowest_successors(front)
             front = front[known.add(self._keys(front))]
             if not len(front):
@@ -172,11 +183,16 @@ class Explorer:
         return None if reached.all() and len(detours) == 1 else np.vstack(detours)
 
     def _lowest_successors(self, states: Array) -> Array:
-        """For each state, those of its successors that have the least sum of the unbounded variables."""
+        """For each state, those of its successors that have the least sum of the unbounded variables.
+
+        A leap goes before a step up, which could be repeated for ever.
+        """
         found = self._transitions(states)
         changes = (found.targets != states[found.sources]).any(axis=1)
         found = found.chosen(changes & (found.rates > 0) & self._fits(found.targets))
         sums = found.targets[:, self._is_unbounded].sum(axis=1)
+        before = states[found.sources][:, self._is_unbounded].sum(axis=1)
+        sums = np.where(self._leaps[found.moves], np.minimum(sums, before), sums)
         least = np.full(len(states), np.iinfo(np.int64).max)
         np.minimum.at(least, found.sources, sums)
         return found.targets[sums == least[found.sources]]
@@ -187,6 +203,14 @@ def representatives(table: Table, states: Array) -> Array:
     if not table.groups:
         return states
     return np.column_stack(list(sort_groups(dict(zip(table.variables, states.T)), table.groups).values()))
+
+
+def _leaps(table: Table, move: Move) -> bool:
+    """Whether it changes an unbounded variable by an amount that depends on another."""
+    for variable in move.update.keys() & set(table.unbounded):
+        if (set(variables_in(move.update[variable])) - {variable}) & set(table.unbounded):
+            return True
+    return False
 
 
 def _caps(table: Table, tops: Array) -> dict[Variable, int]:

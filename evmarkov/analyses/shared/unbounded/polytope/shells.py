@@ -12,11 +12,11 @@ from evmarkov.analyses.shared.unbounded.cut import Cut, Fate, Transitions
 from evmarkov.analyses.shared.unbounded.far_field.verdicts import Escape
 from evmarkov.analyses.shared.unbounded.polytope.shape import Polytope
 from evmarkov.compiler.algebra import range_within
-from evmarkov.compiler.growth import LEVEL, Growth, Stretch
+from evmarkov.compiler.growth import LEVEL, LINEAR, Growth, Stretch
 from evmarkov.compiler.table import Table
 from evmarkov.language import intervals
 from evmarkov.language.evaluation import Array
-from evmarkov.language.expressions import ONE, Expression, Variable, variables_in
+from evmarkov.language.expressions import ONE, Expression, Variable, walk
 from evmarkov.output.estimates import Estimate, missing
 
 # These are choices. A shell is at least so deep, since thinner ones show the lattice and the blocked moves.
@@ -138,9 +138,16 @@ class Shells:
             return True
         stretch = Stretch(_VERY_FAR, math.inf)
         up_to_level = LEVEL * Growth.between(0, 1)
-        given = {part: up_to_level + Growth.between(min(part.low, 0), 0) for part in self.table.unbounded}
-        (growth,) = stretch.enclose([function], {part: given[part] for part in variables_in(function) if part in given})
-        return intervals.magnitude(stretch.leading(growth)[1]) < math.inf or self._has_finite_base(function)
+        given: dict[Expression, Growth] = {
+            part: up_to_level + Growth.between(min(part.low, 0), 0) for part in self.table.unbounded
+        }
+        (growth,) = stretch.enclose([function], given)
+        if intervals.magnitude(stretch.leading(growth)[1]) < math.inf:
+            return True
+        exponents = [part.args[-1] for part in walk(function) if part.op in ("exp", "pow")]
+        if any(stretch.relative(growth, LINEAR)[1] == math.inf for growth in stretch.enclose(exponents, given)):
+            return False
+        return self._has_finite_base(function)
 
     def _has_finite_base(self, function: Expression) -> bool:
         """Whether the logarithm of its bound no more than doubles with the box, while floats can hold it."""
@@ -158,7 +165,8 @@ class Shells:
         _, _, thickness = self._layers
         if not (self.polytope.overshoots(self._points(rows), faces) > -_SHELLS * thickness).any():
             return 0.0
-        flow = float(weights[self.exits.sources] @ self.exits.rates)
+        chances = 1.0 if self.escape is None else self.return_chances(self.exits.targets)
+        flow = float(weights[self.exits.sources] @ (self.exits.rates * chances))
         return flow * self._size_within(function, _SHELLS) if flow else 0.0
 
     def may_rest_where(self, condition: Expression) -> bool:
