@@ -9,7 +9,7 @@ import attrs
 from evmarkov.errors import AccuracyError, LimitError
 from evmarkov.language.evaluation import Array
 from evmarkov.solvers.costs import elimination_seconds, iteration_seconds, multilevel_seconds
-from evmarkov.solvers.elimination.gth import MAX_DENSE_STATES, Gth
+from evmarkov.solvers.elimination.gth import MAX_DENSE_STATES, EndlessTimeError, Gth
 from evmarkov.solvers.iterative.bicgstab import BiCGStab
 from evmarkov.solvers.iterative.gmres import Gmres
 from evmarkov.solvers.iterative.multilevel import Multilevel
@@ -92,7 +92,7 @@ class Auto:
             try:
                 x = methods[0].solve(problem)
             except AccuracyError as failure:
-                if not drop_present_method(problem, str(failure)):
+                if isinstance(failure, EndlessTimeError) or not drop_present_method(problem, str(failure)):
                     raise
             else:
                 state_of(problem).method_used = methods[0].name

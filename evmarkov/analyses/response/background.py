@@ -114,7 +114,10 @@ def _on_cut(inputs: Inputs, roles: Roles, matching: Expression, request: Request
     joining = make("where", matching, joining_rate(table, roles.variable, roles.arrival), ZERO)
     size = total([1.0 + variable - variable.low for variable in table.unbounded])
     measures = {f"the arrivals' moment {power}": mean(joining * size**power) for power in range(_MOMENTS)}
+    # The further back a customer is given to be, the smaller is the variance beside the square of the mean.
     tolerance = Tolerance(request.tolerance.rtol * _CUT_SHARE, 0)
+    if tolerance.rtol > _LIMIT_RTOL:
+        tolerance = Tolerance(max(tolerance.rtol / max([1, *request.least.values()]), _LIMIT_RTOL), 0)
     request = attrs.evolve(request, tolerance=tolerance, tail=(joining, most_lacking))
     answer = long_run(inputs.changed(attrs.evolve(table, measures=measures)), request)
 

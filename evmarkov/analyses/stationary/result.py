@@ -147,10 +147,12 @@ class Stationary(Result):
             raise UsageError("seen_by does not apply in discrete time, where an event sees what earlier ones left.")
         rate = table.frequency(name)
         throughput = self._law.estimates({name: mean(rate)})[name]
-        if table.unbounded and throughput.value == 0 and throughput.error > 0:
-            raise AccuracyError(
-                f"{name!r} fires at a rate below {throughput.error:.1e}, if at all. Solve with a lower atol than that."
-            )
+        if self.size is None and throughput.value == 0:  # it may fire beyond the cut alone
+            throughput = self._solve_again({name: mean(rate)})[name]
+            if throughput.value == 0 and throughput.error > 0:
+                raise AccuracyError(
+                    f"{name!r} fires at a rate below {throughput.error:.1e}, if at all. Solve with a lower atol."
+                )
         if not throughput.value > 0:
             raise UsageError(f"{name!r} does not fire in the long run, so it sees nothing. Choose another event.")
         seen = attrs.evolve(self, model=f"{table.name}, seen by {name}", weight=rate, sensitivities={})

@@ -30,6 +30,14 @@ _RARE_ROOT = 1e-2
 # only so many roots are tried.
 _MOST_ROOTS = 4
 
+_ENDLESS = (
+    "From some states the time is too long for floating point. Ask for a nearer target, or for the cdf at some times."
+)
+
+
+class EndlessTimeError(AccuracyError):
+    """The time until absorption overflows, so no other method could find it either."""
+
 
 @attrs.frozen(kw_only=True)
 class Gth:
@@ -85,19 +93,20 @@ class Gth:
                 state.gth_factors = self._factor(problem, int(distribution.argmax()))
 
         assert problem.rhs is not None
-        return state.gth_factors.solve(np.asarray(problem.rhs, float), problem.side)
+        x = state.gth_factors.solve(np.asarray(problem.rhs, float), problem.side)
+        if problem.absorbing is not None and not np.isfinite(x.sum()):
+            raise EndlessTimeError(_ENDLESS)
+        return x
 
     def _factor(self, problem: Problem, root: int) -> Factors:
         """Eliminate all states but `root`, or but a likelier one if the rate of reaching `root` underflows."""
         rates = problem.chain.compiled.operator.rates()
-        roots_to_try = _MOST_ROOTS
-        if problem.absorbing is not None:
-            roots_to_try = 1  # no other state can be the root
-
-        for _ in range(roots_to_try):
+        for _ in range(_MOST_ROOTS):
             try:
                 return self._eliminate(problem.chain, rates, root)
             except Underflow as failure:
+                if problem.absorbing is not None:  # no other state can be the root
+                    raise EndlessTimeError(_ENDLESS) from None
                 root = failure.state
         raise AccuracyError(
             "gth cannot hold the rates between parts of this chain: they are below 1e-290. "

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import attrs
+import numpy as np
 
 from evmarkov.analyses.shared.error_model.projection import LEAST_THRESHOLD
 from evmarkov.analyses.shared.tolerance import Tolerance
@@ -161,6 +162,7 @@ class Projection:
         )
         return (assumption,)
 
+    @np.errstate(over="ignore", invalid="ignore")  # a measure that overflows far out gets an error that shows it
     def estimates(self, times: Sequence[float]) -> list[dict[str, Estimate]]:
         """The best estimates at each time, which may miss the tolerance. Raises `AccuracyError` if there are none."""
         best: dict[float, _Judged] = {}
