@@ -28,6 +28,7 @@ def leading(formula, first=1e6, last=math.inf):
         (ev.minimum(n, 30) * 2.0, CONSTANT, 60),
         (ev.where(n * n > 50 * n, n // 2, 7), LINEAR, 0.5),
         (ev.sqrt(4 * n + 1), Order(0, 0.5), 2),
+        (((n + 1) / n) ** 2.5 - 1, Order(0, -1), 2.5),
         (n * 2.0 ** (n + 3), Order(math.log(2), 1), 8),
         (5 / (1 + ev.exp(-(n - 40) / 10)), CONSTANT, 5),
         (abs(100 - n), LINEAR, 1),

@@ -40,7 +40,7 @@ def queue(arrival_rate, service_rate, start):
 
 @pytest.fixture
 def without_moments(monkeypatch):
-    def refuse(question, stopwatch):
+    def refuse(question, stopwatch, budget):
         raise ev.LimitError("The equations need too much memory.")
 
     monkeypatch.setattr(analysis, "passage_moments", refuse)

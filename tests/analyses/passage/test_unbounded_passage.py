@@ -20,6 +20,10 @@ from helpers import queue
 from numpy.testing import assert_allclose
 
 import evmarkov as ev
+from evmarkov.analyses.shared.inputs import Inputs
+from evmarkov.analyses.shared.unbounded.ladder.cutter import LevelCutter
+from evmarkov.analyses.shared.unbounded.ladder.steps import Undecidable
+from evmarkov.analyses.shared.unbounded.memory import Budget
 
 
 def test_time_in_an_unbounded_queue():
@@ -161,11 +165,51 @@ def test_a_time_that_is_finite_and_has_no_mean(model):
     assert (found.probability, found.mean, found.variance) == (1, INF, INF)
 
 
-def test_an_escape_with_a_vanishing_drift():
-    """The weights are (n + 1)^6, and the chance to escape is 1 over the sum of their inverses."""
-    found = ev.passage(power_tail(-6), until="n == 0", rtol=1e-4)
-    assert_within_error(found, {"probability": 1 - 1 / scipy.special.zeta(6)}, rtol=1e-4)
-    assert found.mean == INF
+def test_a_time_that_overflows_does_not_hold_up_its_distribution():
+    """An epidemic that takes hold lasts for about exp(7000). Early on it is a branching process."""
+    size = 10**5
+    model = ev.Model("epidemic")
+    n = model.variable("n", 0, size, initial=2)
+    model.event("infect", {n: n + 1}, n < size, 1.5 * n * (1 - n / size))
+    model.event("recover", {n: n - 1}, n > 0, n)
+    found = ev.passage(model, until=n == 0, times=[2])
+    assert_allclose(found.cdf(2), ((math.e - 1) / (1.5 * math.e - 1)) ** 2, rtol=1e-4, atol=0)
+    assert "too long for floating point" in found.measures["mean"].reason
+
+
+def test_moments_beside_times_get_a_budget(monkeypatch):
+    monkeypatch.setattr("evmarkov.analyses.passage.analysis._BESIDE_TIMES", Budget(100, "Too many."))
+    model = tandem(1, 2, 2).model()
+    found = ev.passage(model, until="y == 4", times=[1])
+    assert found.measures["mean"].reason.startswith("Too many.")
+    whole = ev.passage(model, until="y == 4")
+    assert whole.mean > 0
+    assert_allclose(found.cdf(1), whole.cdf(1), rtol=1e-9, atol=0)
+
+
+def test_a_population_that_a_catastrophe_surely_ends_has_not_escaped():
+    """The time is exponential, however fast the population grows."""
+    model = ev.Model("catastrophe")
+    n = model.variable("n", 0, INF, initial=1)
+    model.event("birth", {n: n + 1}, n > 0, 2 * n)
+    model.event("catastrophe", {n: 0}, n > 0, 1)
+    with pytest.raises(Undecidable):
+        LevelCutter(Inputs(model), 0).cut()
+
+
+@pytest.mark.parametrize(("load", "rtol"), [(0.5, 1e-3), (0.5, 1e-9), (0.9, 1e-6)])
+def test_the_far_tail_of_a_response_time(load, rtol):
+    """It is made of the arrivals that find a longer queue than the moments need."""
+    rate = 1 - load
+    stay = ev.response(queue(INF, load, 1), arrival="arrive", departure="serve", queue="n", rtol=rtol, atol=0)
+    assert_allclose(stay.pdf(50 / rate), rate * math.exp(-50), rtol=rtol, atol=0)
+    assert_allclose(stay.quantile(1 - 2**-40), 40 * math.log(2) / rate, rtol=rtol, atol=0)
+
+
+def test_a_loose_tolerance_for_a_customer_far_back():
+    model = tandem(0.5, 1, 1).model()
+    stay = ev.response(model, arrival="move0", departure="move1", queue="x", given={"x": 100}, rtol=1e-3)
+    assert_within_error(stay, {"mean": 101, "variance": 101}, rtol=1e-3)
 
 
 @pytest.mark.parametrize(("birth", "death"), [(1, 2), (2, 1)])

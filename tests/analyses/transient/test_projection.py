@@ -106,6 +106,27 @@ def test_an_explosion_is_answered_only_while_it_is_unlikely():
     assert_within_errors(refusal.value.result, "none", math.exp(-1))
 
 
+@pytest.mark.parametrize("birth", [lambda n, k: n**1.2, lambda n, k: n * n * (k % 2), lambda n, k: n * k], ids=range(3))
+def test_a_mean_that_may_explode_is_refused_however_early(birth):
+    model = ev.Model("explosion")
+    n = model.variable("n", 0, math.inf, initial=1)
+    k = model.variable("k", 0, math.inf, initial=1)
+    model.event("birth", {n: n + 1}, True, birth(n, k))
+    model.event("other", {k: k + 1}, True, birth(n, k) + 1)
+    with pytest.raises(ev.AccuracyError, match="faster than in proportion"):
+        ev.transient(model.with_measures({"mean": n}), 0.02)
+
+
+def test_a_variable_that_passes_the_exact_integers_is_refused():
+    model = ev.Model("doubling")
+    n = model.variable("n", 0, math.inf, initial=1)
+    model.event("double", {n: 2 * n}, True, 1)
+    model.measure("mean", n)
+    assert_within_errors(ev.transient(model, 1), "mean", math.e)
+    with pytest.raises(ev.AccuracyError, match="cannot be counted exactly"):
+        ev.transient(model, 30)
+
+
 def test_long_times_take_a_fixed_set():
     """From empty, the area between the mean and its limit is load / (mu (1 - load)^3)."""
     model, _ = birth_death(lambda n: 1, lambda n: 2)

@@ -12,7 +12,7 @@ Other chains also feel the cut further in, since a blocked path goes on from ano
 have come back. That effect is in proportion to the flow through the exits. So the second line takes the change between
 two cuts, and scales it by `shrink`, the ratio of those flows.
 
-In test_truncation_errors.py the worst ratio of the true error to this one is below 0.3, for geometric, Poisson and
+In test_truncation_errors.py the worst ratio of the true error to this one is below 0.4, for geometric, Poisson and
 power tails, with batches and phases, and in networks.
 """
 

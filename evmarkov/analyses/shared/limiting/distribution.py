@@ -204,6 +204,7 @@ class LimitingDistribution:
         return escalated
 
 
+@np.errstate(all="ignore")  # if all shares have underflowed, the weights are NaN and miss every tolerance
 def _class_weights(restart: Approximation, class_count: int) -> Approximation:
     """The chance of ending in each class, from the equilibrium of the restarting chain."""
     shares = class_entries(restart.vector, class_count)

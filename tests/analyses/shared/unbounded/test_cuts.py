@@ -127,7 +127,8 @@ def test_interchangeable_queues_are_lumped_before_the_cut():
     whole = ev.solve(model, rtol=1e-6, symmetry=False)
     assert_within_error(lumped, exact, rtol=1e-6)
     assert_within_error(whole, exact, rtol=1e-6)
-    assert 3 * states_of_cut(lumped) < states_of_cut(whole)
+    assert lumped.lumped_size == states_of_cut(lumped)
+    assert whole.lumped_size is None
     assert_allclose(lumped.marginal("n2")[:4], geometric(0.2)[:4], rtol=1e-6, atol=0)
 
 
@@ -147,3 +148,21 @@ def test_interchangeable_phases_are_lumped_before_the_cut():
         result = ev.solve(model)
     # The arrival rate has the variance 24 * (2/9) / 4, and forgets at the rate 3.
     assert_within_error(result, {"mean": 4, "variance": 4 + (4 / 3) / (1 + 3)})
+
+
+def test_a_gate_that_moves_a_whole_queue():
+    """A batch waits for a set-up of mean 1, which starts when the gate is empty and somebody is there."""
+    model = ev.Model("gated")
+    n = model.variable("n", 0, INF)
+    gated = model.variable("gated", 0, INF)
+    model.event("arrive", {n: n + 1}, True, 0.2)
+    model.event("serve", {n: n - 1, gated: gated - 1}, (gated > 0) & (n > 0), 1)
+    model.event("open", {gated: n}, (gated == 0) & (n > 0), 1)
+    assert_within_error(ev.solve(model.with_measures({"busy": gated > 0})), {"busy": 0.2})
+
+
+def test_an_event_that_fires_only_beyond_the_cut_still_sees_something():
+    model = tandem(1, 2, 2).model()
+    model.event("look", {}, model["x"] > 30, 1)
+    seen = ev.solve(model, rtol=1e-3).seen_by("look")
+    assert_within_error(seen, {"x": 32, "y": 1}, rtol=1e-3)

@@ -84,3 +84,17 @@ def test_a_population_of_two_types():
     assert_within_error(result, {"extinct": 1 / 16}, rtol=1e-6)
     assert result["total"] == INF
     assert "the chain escapes" in result.notes[0]
+
+
+def test_a_large_population_may_still_die_out():
+    """The first cut lies around the start, and holds no state in which the chain could end."""
+    moves = [((-1, 1), lambda x, y: 2 * x), ((1, 0), lambda x, y: 2 * y), ((0, -1), lambda x, y: y)]
+    model = Walk((INF, INF), moves).model(initial=(20, 10))
+    result = ev.solve(model.with_measures({"extinct": model["x"] + model["y"] == 0}), atol=0, rtol=1e-4)
+    assert_within_error(result, {"extinct": 2**-30}, rtol=1e-4, atol=0)
+
+
+def test_a_ruin_beside_a_stable_queue():
+    moves = [((1, 0), lambda x, y: 2 * (x > 0)), ((-1, 0), 1), ((0, 1), 3), ((0, -1), lambda x, y: y)]
+    model = Walk((INF, INF), moves).model(initial=(1, 2))
+    assert_within_error(ev.solve(model.with_measures({"ruined": model["x"] == 0})), {"ruined": 1 / 2})

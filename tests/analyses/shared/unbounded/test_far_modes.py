@@ -90,7 +90,7 @@ def exact_means(walk, shape):
 
 
 def test_a_second_mode_that_one_phase_makes():
-    service = ((-1, 0), lambda x, y: 3 - 2.9 * y * within(x, 60, 200))
+    service = ((-1, 0), lambda x, y: 3 - 2.9 * y * within(x, 30, 200))
     walk = Walk((INF, 1), [((1, 0), 1), service, ((0, 1), 0.9), ((0, -1), 0.1)])
     exact = exact_means(walk, (400, 2))
     assert exact["x"] > 100

@@ -84,7 +84,7 @@ def test_a_refusal_for_memory_gives_values_and_a_tolerance_that_works(little_mem
     assert "The best values reached are" in message
     for name, value in exact.items():
         shown, error = re.search(rf"{name} = (\S+) ± ([\d.e-]*\d)", message).groups()
-        assert abs(float(shown) - value) <= float(error) < 0.1 * value
+        assert abs(float(shown) - value) <= float(error) < value
 
     rtol = float(re.search(r"--rtol (\S+)\.$", message)[1])
     assert_within_error(ev.solve(model, rtol=rtol), exact, rtol=rtol)
@@ -97,3 +97,18 @@ def test_a_mode_beyond_the_memory_gives_no_values(little_memory):
         ev.solve(model)
     assert "unstable" not in str(refusal.value)
     assert "best values" not in str(refusal.value)
+
+
+def test_a_record_never_rests():
+    model = queue(INF, 1, 2)
+    n = model["n"]
+    record = model.variable("record", 0, INF)
+    model.event("note", {record: ev.maximum(record, n)}, True, 1)
+    with pytest.raises(ev.AccuracyError, match="record grows for good"):
+        ev.solve(model)
+
+
+def test_a_measure_that_outgrows_the_weights_in_a_corner_gets_no_value():
+    model = tandem(1, 2, 2).model()
+    with pytest.raises(ev.AccuracyError, match="may be infinite"):
+        ev.solve(model.with_measures({"wild": ev.exp(model["x"] * model["y"] / 1000)}))

@@ -38,7 +38,7 @@ _BOUNDARY_LAYER = 1.0  # the depth within which blocked moves distort the weight
 _BEYOND_SADDLE = 8.0
 _ROOM_BEYOND = 1.25  # a cut goes so many times as far as a threshold, and some levels more
 _LEVELS_BEYOND = 8
-_MOST_RISES = 3  # of the whole weight with the cut, beyond all thresholds
+_MOST_RISES = 3  # of the closed classes with the cut, beyond all thresholds
 
 # While the weight lies against the exits, far states are probed once a cut has so many states.
 _PROBED_FROM = 20_000
@@ -84,7 +84,7 @@ class PolytopeCutter:
         self._polytope = Polytope.around(self._anchors).reaching(self._required)
         self._depth = 0.0  # that which the polytope was aimed at
         self._previous_depth = 0.0  # that of the exits of the cut before
-        self._lowest = self._lows[0]  # the least value of each variable that had weight there
+        self._lowest = self._lows[0]  # the least value of each variable in its closed classes
         self._rises = np.zeros(len(self._required), int)  # in how many cuts in a row that has been the highest, and new
 
     def _inside(self, states: Array) -> Array:
@@ -128,9 +128,9 @@ class PolytopeCutter:
         sounding = self._sounding(cut, shortfall.weights)
         if shortfall.states is not None:
             self._anchors = np.vstack([self._anchors, shortfall.states[:, self._is_unbounded]])
+        self._require_rest(cut, sounding)
         has_stalled = abs(cut.chain.size - len(self._seeds)) < _STALLED * cut.chain.size
         if sounding.known >= _HEAVY and not (has_stalled and sounding.known < self._previous_depth + _STALLED):
-            self._require_rest(cut, sounding)
             self._deepen(cut, sounding, self._next_depth(sounding.known, shortfall.excess))
             return
         self._require_hope(cut, shortfall.weights)
@@ -186,17 +186,16 @@ class PolytopeCutter:
         return max(min(furthest, needed / _FURTHEST_EXTRAPOLATION + 2 * _HEAVY), self._depth + _SPARE_DEPTH)
 
     def _require_rest(self, cut: Cut, sounding: _Sounding) -> None:
-        """Raise if all the weight moves on with each cut, as that of a record or a rare count does."""
-        likeliest = cut.chain.states[sounding.weights.argmax()]
-        lowest = sounding.points[sounding.weights > 0].min(axis=0)
+        """Raise if the closed classes move on with each cut, as those of a record or a rare count do."""
+        lowest = sounding.points[cut.reached & (cut.labels >= 0)].min(axis=0)
         has_risen = (lowest > self._lowest) & (lowest >= sounding.points.max(axis=0))
         self._lowest = lowest
         self._rises = (self._rises + 1) * has_risen
-        if self._rises.max() < _MOST_RISES:
+        if self._rises.max() < _MOST_RISES or self._table.untraced():  # which shows no thresholds
             return
-        self._required = self._levels_required(tuple(likeliest.tolist()), {})
         column = int(self._rises.argmax())
-        if self._required[column] <= lowest[column]:
+        required = self._levels_required(cut.chain.space.state(int(sounding.weights.argmax())), {})
+        if required[column] <= lowest[column] and not len(self._corners(cut, verdicts.UNPROVEN)):
             name = self._table.unbounded[column].name
             raise Unanswerable(
                 f"It seems that {name} grows for good: in every cut it ends at its highest value. {CURE}"
