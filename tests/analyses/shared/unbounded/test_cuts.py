@@ -166,3 +166,13 @@ def test_an_event_that_fires_only_beyond_the_cut_still_sees_something():
     model.event("look", {}, model["x"] > 30, 1)
     seen = ev.solve(model, rtol=1e-3).seen_by("look")
     assert_within_error(seen, {"x": 32, "y": 1}, rtol=1e-3)
+
+
+@pytest.mark.parametrize(("digits", "on"), [(3, 1), (100, 0)])
+def test_an_alarm_whose_condition_cannot_be_traced(digits, on):
+    model = birth_death(lambda n: 1, lambda n: 1.5)
+    alarm = model.variable("alarm", 0, 1)
+    model.event("ring", {alarm: 1}, lambda state: len(str(state.n)) >= digits, 1)
+    result = ev.solve(model.with_measures({"on": alarm}))
+    assert_within_error(result, {"on": on})
+    assert on or assumptions(result)

@@ -71,7 +71,7 @@ def power_tail():
 
 
 def busy_tandem():
-    return tandem(1, 1.25, 1.25).model(), {"x": 4, "y": 4}
+    return tandem(1, 1.25, 1.125).model(), {"x": 4, "y": 8}
 
 
 @pytest.mark.parametrize("case", [power_tail, busy_tandem])

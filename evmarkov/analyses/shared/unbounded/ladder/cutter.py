@@ -11,9 +11,10 @@ import scipy.sparse.csgraph
 
 from evmarkov.analyses.shared.inputs import Inputs
 from evmarkov.analyses.shared.unbounded.cut import Cut, Fate, Outlet, Shortfall, Transitions, transitions
+from evmarkov.analyses.shared.unbounded.enclosing import Phase
 from evmarkov.analyses.shared.unbounded.ladder.ladder import Ladder
-from evmarkov.analyses.shared.unbounded.ladder.steps import FAR_FALL, Pair, Stepper
-from evmarkov.analyses.shared.unbounded.ladder.survey import Surveyor
+from evmarkov.analyses.shared.unbounded.ladder.steps import FAR_FALL, Pair, Stepper, Steps
+from evmarkov.analyses.shared.unbounded.ladder.survey import HORIZON, Surveyor
 from evmarkov.analyses.shared.unbounded.levels import column_of
 from evmarkov.analyses.shared.unbounded.memory import require_room
 from evmarkov.compiler import variants
@@ -48,10 +49,12 @@ class LevelCutter:
         self._surveyor = Surveyor(Stepper(self._table))
         self._base = max(least, 0, *(state[self._column] for state in self._table.start))
         self._cap = self._base + _FIRST_HEADROOM - 1
+        self._has_doubts = False  # whether a move beyond the present cut may lead to a phase that it lacks
 
     def cut(self) -> tuple[Cut, list[Outlet]]:
         while True:
             cut = self._built()
+            self._has_doubts = False
             outlets = [Outlet(exits, label, self._ladder(exits)) for exits, label in _by_component(cut)]
             needed = max((self._needed_level(cut, outlet) for outlet in outlets), default=0)
             if needed <= self._cap:
@@ -90,6 +93,9 @@ class LevelCutter:
         known_phases = {phase for phase, _ in known_pairs}
         for rung in rungs:
             steps = rung.steps
+            if rung.stretch.last == math.inf and _is_doubtful(steps, known_phases):
+                needed.append(self._first_new_phase(int(rung.stretch.first), known_phases & set(steps.phases), cheap))
+                break
             has_new_phase = not {phase for phase, _ in steps.pairs(steps.sure)} <= known_phases
             has_new_fall = not steps.pairs(steps.sure & steps.falls_far) <= known_falls
             has_new_move = not steps.pairs(steps.sure) <= known_pairs and rung.stretch.first <= cheap
@@ -100,6 +106,20 @@ class LevelCutter:
         if ladder.fate is not Fate.ESCAPES:
             needed.append(ladder.highest_trap)
         return max(needed)
+
+    def _first_new_phase(self, first: int, phases: set[Phase], cheap: int) -> int:
+        """A level up to which a move that is not sure to be enabled may lead out of these phases, or 0.
+
+        Samples show that it does. Bounds may be too wide at any height, so a cut follows them only while it is cheap.
+        """
+        self._has_doubts = True
+        highest = HORIZON if self._surveyor.stepper.is_sampled else cheap
+        while 2 * first <= highest:
+            rung = self._surveyor.rung(first, 2 * first - 1, phases)
+            if rung is None or not set(rung.steps.phases) <= phases:
+                return 2 * first - 1
+            first *= 2
+        return 0
 
     def _height(self) -> int:
         return self._cap - self._level.low + 1
@@ -173,7 +193,18 @@ class LevelCutter:
             name = self._level.name
             how = "sampled" if self._surveyor.stepper.is_sampled else "bounded"
             notes.append(f"The drift was {how} up to {name} = {horizon:,}, and is assumed to keep its sign from there.")
+        if self._has_doubts:
+            notes.append(
+                "The formulas do not show whether far levels lead to new phases. It is assumed that none does."
+            )
         return tuple(notes)
+
+
+def _is_doubtful(steps: Steps, known: set[Phase]) -> bool:
+    """Whether there are new phases, and no step that leads to one is sure to be enabled."""
+    is_known = np.array([phase in known for phase in steps.phases])
+    leaves = is_known[steps.sources] & ~is_known[steps.targets]
+    return bool(leaves.any() and not steps.sure[leaves].any())
 
 
 def _ladder_of(outlet: Outlet) -> Ladder:

@@ -16,7 +16,7 @@ from evmarkov.compiler.growth import Stretch
 
 # Where the formulas show no limit, the levels are followed up to this one, and assumed to go on as they do there. It is
 # a choice: a Python function may take time in proportion to its argument.
-_HORIZON = 1 << 22
+HORIZON = 1 << 22
 
 # The rates there are those of so many levels. A choice: enough to hold a short period, and to keep the bounds narrow.
 _HORIZON_WIDTH = 64
@@ -61,7 +61,7 @@ class Surveyor:
             if endless is not None:
                 found_any = True
                 yield Survey([*rungs, endless])
-            elif not found_any and first >= _HORIZON and self._endless(FARTHEST, phases) is None:
+            elif not found_any and first >= HORIZON and self._endless(FARTHEST, phases) is None:
                 yield Survey([*rungs, self._assumed(first, phases)], first)
                 return
             last = (1 << first.bit_length()) - 1
