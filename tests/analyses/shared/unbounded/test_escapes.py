@@ -98,3 +98,10 @@ def test_a_ruin_beside_a_stable_queue():
     moves = [((1, 0), lambda x, y: 2 * (x > 0)), ((-1, 0), 1), ((0, 1), 3), ((0, -1), lambda x, y: y)]
     model = Walk((INF, INF), moves).model(initial=(1, 2))
     assert_within_error(ev.solve(model.with_measures({"ruined": model["x"] == 0})), {"ruined": 1 / 2})
+
+
+def test_a_simulation_does_not_call_a_ruin_unstable():
+    model, n = ruin(2, 1, 3)
+    with pytest.raises(ev.AccuracyError) as refusal:
+        ev.simulate(model.with_measures({"ruined": n == 0}), events=10**5, seed=1)
+    assert "unstable" not in str(refusal.value)
