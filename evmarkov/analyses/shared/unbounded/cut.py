@@ -180,6 +180,8 @@ class Shortfall(NamedTuple):
     """Some functions, each with about the largest integral beyond the cut that will do."""
     states: Array | None = None
     """Some that a later cut should hold."""
+    noise: float = 0.0
+    """Weights below this may be all error."""
 
 
 class Cutter(Protocol):

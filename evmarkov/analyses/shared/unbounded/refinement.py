@@ -116,10 +116,10 @@ class _Refinement(Generic[Solution]):
             if excess > 1:
                 # The change is 0 or unknown on the first cut, and says nothing on how deep the next must be.
                 excess = max(self._tolerance.largest_excess(trial.answer.groups[0]), 1) if not self._flow else excess
-                cutter.grow(cut, outlets, Shortfall(trial.weights, excess, trial.allowed))
+                cutter.grow(cut, outlets, Shortfall(trial.weights, excess, trial.allowed, noise=trial.noise))
             elif further_cuts < _MOST_FURTHER_CUTS and (lacks_states or any(unsettled)):
                 further_cuts += 1
-                cutter.grow(cut, outlets, Shortfall(trial.weights, 1 / _SETTLED, states=trial.wanted))
+                cutter.grow(cut, outlets, Shortfall(trial.weights, 1 / _SETTLED, (), trial.wanted, trial.noise))
             elif (notes := cutter.confirm(cut, outlets, trial.weights, trial.noise)) is not None:
                 for group, names in zip(groups[1:], unsettled):
                     group.update(dict.fromkeys(group if lacks_states else names, _UNSETTLED))

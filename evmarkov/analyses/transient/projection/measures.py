@@ -65,9 +65,8 @@ class ProjectedMeasures(Projection):
 
     def _require_no_objection(self, objection: str | None) -> None:
         if objection is not None:
-            raise AccuracyError(
-                f"The unlikely states cannot be left out: {objection}. Bound the variables, or the measure with ev.min."
-            )
+            cure = "Bound the variables, or the measure with ev.minimum."
+            raise AccuracyError(f"The unlikely states cannot be left out: {objection}. {cure}")
 
     def _window_samples(self, threshold: float, times: Sequence[float], go_on: GoOn) -> Iterator[Sample]:
         window = Window(Region(self.table), self._visits, threshold, integrating=self._averaged)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import math
 from collections.abc import Mapping, Sequence
@@ -21,10 +22,11 @@ from evmarkov.analyses.shared.unbounded.polytope.shape import Polytope, fixed_di
 from evmarkov.analyses.shared.unbounded.polytope.shells import Shells
 from evmarkov.analyses.shared.unbounded.polytope.thresholds import thresholds
 from evmarkov.analyses.shared.unbounded.refusals import Unanswerable
-from evmarkov.compiler.table import State
-from evmarkov.errors import AccuracyError
+from evmarkov.compiler.algebra import bind, simplify
+from evmarkov.compiler.table import State, Table
+from evmarkov.errors import AccuracyError, LimitError
 from evmarkov.language.evaluation import Array
-from evmarkov.language.expressions import Variable
+from evmarkov.language.expressions import Variable, total
 from evmarkov.runtime.resources import count
 
 # All of these are choices that steer the work.
@@ -38,6 +40,8 @@ _BOUNDARY_LAYER = 1.0  # the depth within which blocked moves distort the weight
 _BEYOND_SADDLE = 8.0
 _ROOM_BEYOND = 1.25  # a cut goes so many times as far as a threshold, and some levels more
 _LEVELS_BEYOND = 8
+_PILE_GROWTH = 3  # of a cut, towards a phase whose weight lies against the exits
+_LIGHTEST_PILE = 1e-25  # of the greatest weight: spread over 1e6 levels, it adds 1e-13 to a second moment
 _MOST_RISES = 3  # of the closed classes with the cut, beyond all thresholds
 
 # While the weight lies against the exits, far states are probed once a cut has so many states.
@@ -55,6 +59,11 @@ _DEEPEST_SADDLE = 650
 _ASSUMED = (
     "No Lyapunov function was found. The cut holds every threshold of the formulas, and its outer shells decay "
     "geometrically. It is assumed that they go on doing so, with no further mode or escape."
+)
+
+_NO_POWER_TAIL = (
+    "Births at rates without a bound can give a tail that falls as a power. The outer shells of the cut decay "
+    "geometrically, and it is assumed that they go on doing so."
 )
 
 
@@ -82,6 +91,7 @@ class PolytopeCutter:
         self._lows = np.array([[variable.low for variable in self._table.unbounded]])
         self._required = np.array([least.get(variable.name, variable.low) for variable in self._table.unbounded], float)
         self._polytope = Polytope.around(self._anchors).reaching(self._required)
+        self._was_irreducible = False
         self._depth = 0.0  # that which the polytope was aimed at
         self._previous_depth = 0.0  # that of the exits of the cut before
         self._lowest = self._lows[0]  # the least value of each variable in its closed classes
@@ -93,7 +103,10 @@ class PolytopeCutter:
     def cut(self) -> tuple[Cut, list[Outlet]]:
         if not abs(self._polytope.tops).max() < _HIGHEST_TOP:
             raise AccuracyError(f"The next cut would be too high to count exactly. {CURE}")
-        cut = Explorer(self._inputs, self._inside, self._polytope.tops, self._budget).cut(self._seeds, self._weights)
+        cut = self._explored()
+        if self._was_irreducible and cut.chain.class_labels is not None:
+            cut = self._without_traps(cut)
+        self._was_irreducible = cut.chain.class_labels is None
         escape = self._escape(cut)
         if escape is not None and not self._polytope.holds(self._lows):
             # A class in which the paths may end instead lies at low levels.
@@ -102,6 +115,20 @@ class PolytopeCutter:
             return self.cut()
         labels = cut.labels[cut.exits.sources]
         return cut, [self._outlet(cut, label, escape) for label in np.unique(labels).tolist()]
+
+    def _explored(self) -> Cut:
+        return Explorer(self._inputs, self._inside, self._polytope.tops, self._budget).cut(self._seeds, self._weights)
+
+    def _without_traps(self, cut: Cut) -> Cut:
+        """Lower and slanting faces can close a class that the model does not have. Drop them, if that opens it."""
+        polytope = self._polytope
+        self._polytope = polytope.downward_closed(self._lows[0])
+        with contextlib.suppress(LimitError):
+            relaxed = self._explored()
+            if relaxed.chain.class_labels is None:
+                return relaxed
+        self._polytope = polytope
+        return cut
 
     def _escape(self, cut: Cut) -> verdicts.Escape | None:
         """The proof that some exits may lead away for good. It is not sought where there can be no other end."""
@@ -129,6 +156,9 @@ class PolytopeCutter:
         if shortfall.states is not None:
             self._anchors = np.vstack([self._anchors, shortfall.states[:, self._is_unbounded]])
         self._require_rest(cut, sounding)
+        if sounding.known >= _HEAVY and len(piles := self._piles(outlets, sounding, shortfall.noise)):
+            self._spread(cut, sounding, piles)
+            return
         has_stalled = abs(cut.chain.size - len(self._seeds)) < _STALLED * cut.chain.size
         if sounding.known >= _HEAVY and not (has_stalled and sounding.known < self._previous_depth + _STALLED):
             self._deepen(cut, sounding, self._next_depth(sounding.known, shortfall.excess))
@@ -229,6 +259,11 @@ class PolytopeCutter:
         if all(outlet.beyond.is_proven for outlet in outlets):
             return (note,)
 
+        piles = self._piles(outlets, sounding, noise)
+        if len(piles):
+            self._spread(cut, sounding, piles)
+            return None
+
         # Probes would find the escape that is proven, and take it for a doubt.
         escapes = any(outlet.beyond.fate is Fate.ESCAPES for outlet in outlets)
         verdict = verdicts.UNPROVEN if escapes else self._inward(cut, weights)
@@ -247,7 +282,22 @@ class PolytopeCutter:
                 raise Unanswerable(f"Two modes lie so far apart that the states between them underflow. {CURE}")
             self._deepen(cut, sounding, max(saddle + _BEYOND_SADDLE, max(sounding.known, self._depth) + _HEAVY))
             return None
-        return (note,) if verdict.proven else (note, _ASSUMED)
+        if not verdict.proven:
+            return note, _ASSUMED
+        return (note, _NO_POWER_TAIL) if _multiplies(self._table) else (note,)
+
+    def _piles(self, outlets: Sequence[Outlet], sounding: _Sounding, noise: float) -> Array:
+        """The points at which a rare phase has its weight against the exits, as a long breakdown has."""
+        floor = max(noise, _LIGHTEST_PILE * sounding.weights.max())
+        shells = [outlet.beyond for outlet in outlets if isinstance(outlet.beyond, Shells)]
+        rows = [one.piled_up(sounding.weights, floor) for one in shells if one.fate is Fate.RETURNS]
+        return np.vstack([sounding.points[:0], *(sounding.points[some] for some in rows)])
+
+    def _spread(self, cut: Cut, sounding: _Sounding, piles: Array) -> None:
+        """Draw the cut out beyond these points. They may be too light to shape the later ones, which must hold them."""
+        self._anchors = np.vstack([self._anchors, piles])
+        centre = sounding.points[[sounding.weights.argmax()]]
+        self._adopt(self._polytope.widened(np.vstack([centre, piles]), piles, _PILE_GROWTH), cut, sounding)
 
     def _corners(self, cut: Cut, verdict: verdicts.Inward) -> Array:
         """Points outside the cut at which a condition first changes. With a proof, only some conditions matter."""
@@ -258,6 +308,11 @@ class PolytopeCutter:
 
     def _saddle(self, cut: Cut, sounding: _Sounding, noise: float) -> float:
         points, weights, depths, _ = sounding
+        # A state that is left mostly by blocked moves holds far more than it would, and is no mode for that.
+        kept_rates = cut.chain.operator.exit_rates()
+        blocked_rates = np.bincount(cut.exits.sources, cut.exits.rates, cut.chain.size)
+        excess = np.divide(blocked_rates, kept_rates, out=np.zeros(len(depths)), where=kept_rates > 0)
+        depths = depths + np.log1p(excess)
         if noise:
             depths = np.minimum(depths, math.log(weights.max() / noise))
         steps = cut.exits.targets[:, self._is_unbounded] - points[cut.exits.sources]
@@ -272,6 +327,15 @@ class PolytopeCutter:
             beyond = _with_room(np.array(levels[variable]), np.array(variable.low))
             required[column] = max(required[column], beyond, cover.get(variable, variable.low))
         return required
+
+
+def _multiplies(table: Table) -> bool:
+    """Whether a move that may raise the sum of the unbounded variables has a rate without a bound."""
+    for move in table.moves:
+        jumps = [value - variable for variable, value in move.update.items() if variable.high == math.inf]
+        if simplify(total(jumps)).bounds[1] > 0 and bind(move.rate, table.values).bounds[1] == math.inf:
+            return True
+    return False
 
 
 def _with_room(levels: Array, lows: Array) -> Array:

@@ -70,6 +70,12 @@ class Polytope:
         lengths = np.maximum(tops - self.tops, 0)
         return attrs.evolve(self, bounds=self.bounds + np.maximum(self.directions, 0) @ lengths)
 
+    def downward_closed(self, lows: Array) -> Polytope:
+        """Without the faces that a fall of one variable can cross."""
+        of_box = np.maximum(self.directions, 0) @ self.tops + np.minimum(self.directions, 0) @ lows
+        is_crossed = (self.directions < 0).any(axis=1)
+        return attrs.evolve(self, bounds=np.where(is_crossed, np.maximum(of_box, self.bounds), self.bounds))
+
     def widened(self, heavy: Array, targets: Array, growth: float) -> Polytope:
         """For weight against the faces: it leaves room for the `heavy` points and their `targets` to spread."""
         top = support(self.directions, np.vstack([heavy, targets]))

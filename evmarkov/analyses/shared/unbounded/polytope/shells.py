@@ -23,6 +23,9 @@ from evmarkov.output.estimates import Estimate, missing
 _LEAST_THICKNESS = 2.0
 _SHELLS = 3  # which give two ratios, of which the larger counts
 _LARGEST_RATIO = 0.9  # beyond this the shells are not taken to decay
+_FEW_VALUES = 32  # a variable with no more is a phase, which has shells of its own
+_SLOWER = 2  # than that of the sum; the lattice alone makes the ratios of the phases differ by less
+_PILE = 0.01  # of the greatest weight in a phase
 
 # A function is bounded on the shells 1, 2, 4, ... beyond the cut. At this many the largest ratio leaves nothing.
 _LAST_SHELL = 1 << 14
@@ -70,16 +73,46 @@ class Shells:
         shells = np.maximum(depths, 0) // thickness
         return self.rows[shells < _SHELLS], shells[shells < _SHELLS].astype(int), thickness
 
+    @np.errstate(all="ignore")
     def _extrapolated(self, weights: Array, sizes: Array | float = 1.0) -> tuple[float, float]:
         """The weight of the first shell beyond the cut, and the ratio of each next one to that before."""
         rows, shells, _ = self._layers
         masses = np.bincount(shells, weights[rows] * sizes, _SHELLS)
         masses = masses[masses.argmax() if not masses[0] else 0 :] if masses.any() else masses[:1]
-        with np.errstate(all="ignore"):
-            ratio = float(np.max(masses[:-1] / masses[1:], initial=0))
+        ratio = float(np.max(masses[:-1] / masses[1:], initial=0))
         if len(masses) == 1 and masses[0]:
             ratio = 1.0
         return float(masses[0]) * ratio, ratio
+
+    @functools.cached_property
+    def _phases(self) -> Array:
+        """For each row in the outer shells, a number for its values of the variables that have few."""
+        rows, _, _ = self._layers
+        states = self.cut.chain.states[rows]
+        phases = np.zeros(len(rows), np.int64)
+        for column, variable in enumerate(self.table.variables):
+            if variable.high - variable.low < _FEW_VALUES:
+                digits = states[:, column].astype(np.int64) - variable.low
+                phases = np.unique(phases * _FEW_VALUES + digits, return_inverse=True)[1]
+        return phases
+
+    def _by_phase(self, weights: Array) -> tuple[Array, Array]:
+        """The weight of each phase in the outermost shell, and its ratio to the greatest further in, or else 0."""
+        rows, shells, _ = self._layers
+        count = int(self._phases.max(initial=0)) + 1
+        masses = np.bincount(shells * count + self._phases, weights[rows], _SHELLS * count).reshape(_SHELLS, count)
+        inner = masses[1:].max(axis=0)
+        return masses[0], np.divide(masses[0], inner, out=np.zeros(count), where=inner > 0)
+
+    def piled_up(self, weights: Array, noise: float) -> Array:
+        """The rows of the outermost shell in each phase that does not decay there. No weight below `noise` counts."""
+        rows, shells, _ = self._layers
+        weights = np.where(weights > noise, weights, 0)
+        _, ratios = self._by_phase(weights)
+        piled = (shells == 0) & (ratios[self._phases] > _LARGEST_RATIO) & (weights[rows] > 0)
+        heaviest = np.zeros(len(ratios))
+        np.maximum.at(heaviest, self._phases[piled], weights[rows[piled]])
+        return rows[piled & (weights[rows] >= _PILE * heaviest[self._phases])]
 
     def _next_to_exits(self, weights: Array) -> float:
         """The weight of the states to which the exits lead, if they are left as fast as those that the exits leave."""
@@ -95,6 +128,14 @@ class Shells:
         if not self._size_within(function, 0) < math.inf:
             return self._observed(function, weights, first / (1 - ratio))
 
+        # A rare phase may decay more slowly than the sum, and then takes over further out.
+        masses, ratios = self._by_phase(weights)
+        is_slow = (ratios > _SLOWER * ratio) & (ratios <= _LARGEST_RATIO)
+        slow = self._summed(function, float(masses[is_slow] @ ratios[is_slow]), ratios[is_slow].max(initial=0))
+        return self._summed(function, first, ratio) + slow
+
+    def _summed(self, function: Expression, first: float, ratio: float) -> float:
+        """The integral over shells whose weights fall by this ratio from that of the first."""
         total = 0.0
         shell = 1
         while shell < _LAST_SHELL and (mass := first * ratio ** (shell // 2) / (1 - ratio)) > 0:
