@@ -6,7 +6,6 @@ import contextlib
 import functools
 import math
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
 
 import attrs
 import numpy as np
@@ -15,18 +14,18 @@ from evmarkov.analyses.shared.inputs import Inputs
 from evmarkov.analyses.shared.unbounded.cut import Cut, Fate, Outlet, Shortfall
 from evmarkov.analyses.shared.unbounded.far_field import verdicts
 from evmarkov.analyses.shared.unbounded.memory import CURE, Budget, require_room
+from evmarkov.analyses.shared.unbounded.polytope.assumptions import assumptions
 from evmarkov.analyses.shared.unbounded.polytope.corners import conditions, first_changes, leaps
 from evmarkov.analyses.shared.unbounded.polytope.exploring import Explorer, representatives
-from evmarkov.analyses.shared.unbounded.polytope.saddles import saddle_depth
-from evmarkov.analyses.shared.unbounded.polytope.shape import Polytope, fixed_directions
+from evmarkov.analyses.shared.unbounded.polytope.shape import Polytope
 from evmarkov.analyses.shared.unbounded.polytope.shells import Shells
+from evmarkov.analyses.shared.unbounded.polytope.sounding import Sounding
 from evmarkov.analyses.shared.unbounded.polytope.thresholds import thresholds
 from evmarkov.analyses.shared.unbounded.refusals import Unanswerable
-from evmarkov.compiler.algebra import bind, simplify
-from evmarkov.compiler.table import State, Table
+from evmarkov.compiler.table import State
 from evmarkov.errors import AccuracyError, LimitError
 from evmarkov.language.evaluation import Array
-from evmarkov.language.expressions import Variable, total
+from evmarkov.language.expressions import Variable
 from evmarkov.runtime.resources import count
 
 # All of these are choices that steer the work.
@@ -41,7 +40,6 @@ _BEYOND_SADDLE = 8.0
 _ROOM_BEYOND = 1.25  # a cut goes so many times as far as a threshold, and some levels more
 _LEVELS_BEYOND = 8
 _PILE_GROWTH = 3  # of a cut, towards a phase whose weight lies against the exits
-_LIGHTEST_PILE = 1e-25  # of the greatest weight: spread over 1e6 levels, it adds 1e-13 to a second moment
 _MOST_RISES = 3  # of the closed classes with the cut, beyond all thresholds
 
 # While the weight lies against the exits, far states are probed once a cut has so many states.
@@ -55,25 +53,6 @@ _HIGHEST_TOP = 2.0**50
 
 # Floats end at a depth of about 708, and a cut must go some way beyond a saddle.
 _DEEPEST_SADDLE = 650
-
-_ASSUMED = (
-    "No Lyapunov function was found. The cut holds every threshold of the formulas, and its outer shells decay "
-    "geometrically. It is assumed that they go on doing so, with no further mode or escape."
-)
-
-_NO_POWER_TAIL = (
-    "Births at rates without a bound can give a tail that falls as a power. The outer shells of the cut decay "
-    "geometrically, and it is assumed that they go on doing so."
-)
-
-
-class _Sounding(NamedTuple):
-    """The unbounded variables of each state of a cut, its weight and its depth, and the least depth of an exit."""
-
-    points: Array
-    weights: Array
-    depths: Array
-    known: float
 
 
 class PolytopeCutter:
@@ -152,11 +131,11 @@ class PolytopeCutter:
         return verdicts.instability(self._unlumped, self._seeds)
 
     def grow(self, cut: Cut, outlets: Sequence[Outlet], shortfall: Shortfall) -> None:
-        sounding = self._sounding(cut, shortfall.weights)
+        sounding = Sounding(cut, self._is_unbounded, shortfall.weights, shortfall.noise)
         if shortfall.states is not None:
             self._anchors = np.vstack([self._anchors, shortfall.states[:, self._is_unbounded]])
         self._require_rest(cut, sounding)
-        if sounding.known >= _HEAVY and len(piles := self._piles(outlets, sounding, shortfall.noise)):
+        if sounding.known >= _HEAVY and len(piles := sounding.piles(outlets)):
             self._spread(cut, sounding, piles)
             return
         has_stalled = abs(cut.chain.size - len(self._seeds)) < _STALLED * cut.chain.size
@@ -169,40 +148,22 @@ class PolytopeCutter:
         heavy = sounding.points[sounding.depths <= depth]
         if cut.chain.size < _LEAST_GROWTH * len(self._seeds):  # weight that travels along a face has little width
             heavy = np.vstack([heavy, self._anchors])
-        self._adopt(self._polytope.widened(heavy, self._targets(cut, sounding, depth), growth), cut, sounding)
+        self._adopt(self._polytope.widened(heavy, sounding.targets(depth), growth), cut, sounding)
 
-    def _sounding(self, cut: Cut, weights: Array) -> _Sounding:
-        tiny = np.finfo(float).tiny
-        depths = np.log(max(weights.max(), tiny)) - np.log(np.maximum(weights, tiny))
-        points = cut.chain.states[:, self._is_unbounded]
-        return _Sounding(points, weights, depths, float(depths[cut.exits.sources].min()))
-
-    def _targets(self, cut: Cut, sounding: _Sounding, depth: float) -> Array:
-        """Where the exits lead that lie no deeper than this."""
-        return cut.exits.targets[sounding.depths[cut.exits.sources] <= depth][:, self._is_unbounded]
-
-    def _deepen(self, cut: Cut, sounding: _Sounding, wanted: float) -> None:
-        points, _, depths, known = sounding
+    def _deepen(self, cut: Cut, sounding: Sounding, wanted: float) -> None:
+        points, depths, known = sounding.points, sounding.depths, sounding.known
         require_room(cut, wanted / max(known, self._depth), "The next cut")
         self._adopt(self._polytope.deepened(points, depths, known - _BOUNDARY_LAYER, wanted), cut, sounding)
         self._depth = wanted
 
-    def _adopt(self, polytope: Polytope, cut: Cut, sounding: _Sounding) -> None:
+    def _adopt(self, polytope: Polytope, cut: Cut, sounding: Sounding) -> None:
         """Go on to a polytope. It is made to hold the likeliest exits, so that the cuts cannot stand still."""
-        shallowest = self._targets(cut, sounding, sounding.known + _BOUNDARY_LAYER)
-        kept = np.vstack([self._anchors, shallowest, self._ends(cut, sounding)])
+        shallowest = sounding.targets(sounding.known + _BOUNDARY_LAYER)
+        kept = np.vstack([self._anchors, shallowest, sounding.ends()])
         self._polytope = polytope.including(kept).reaching(self._required)
         self._seeds = cut.chain.states
         self._weights = sounding.weights
         self._previous_depth = sounding.known
-
-    def _ends(self, cut: Cut, sounding: _Sounding) -> Array:
-        """Where the likely paths enter a closed class. Those states may have no weight, but a cut needs them."""
-        if cut.chain.class_labels is None:
-            return sounding.points[:0]
-        is_likely = (cut.labels < 0) & (sounding.depths <= sounding.known)
-        is_entered = cut.rates.T @ is_likely.astype(float) > 0
-        return sounding.points[is_entered & (cut.labels >= 0)]
 
     def _next_depth(self, known: float, excess: float) -> float:
         """The last cut costs most. So it is aimed at from as small a one as can show the way."""
@@ -215,7 +176,7 @@ class PolytopeCutter:
             return needed
         return max(min(furthest, needed / _FURTHEST_EXTRAPOLATION + 2 * _HEAVY), self._depth + _SPARE_DEPTH)
 
-    def _require_rest(self, cut: Cut, sounding: _Sounding) -> None:
+    def _require_rest(self, cut: Cut, sounding: Sounding) -> None:
         """Raise if the closed classes move on with each cut, as those of a record or a rare count do."""
         lowest = sounding.points[cut.reached & (cut.labels >= 0)].min(axis=0)
         has_risen = (lowest > self._lowest) & (lowest >= sounding.points.max(axis=0))
@@ -255,13 +216,20 @@ class PolytopeCutter:
         note = f"Truncated at {cut.description}; the errors include the effect of that."
         if not weights.any():
             return (note,)
-        sounding = self._sounding(cut, weights)
+        sounding = Sounding(cut, self._is_unbounded, weights, noise)
         if all(outlet.beyond.is_proven for outlet in outlets):
             return (note,)
 
-        piles = self._piles(outlets, sounding, noise)
+        piles = sounding.piles(outlets)
         if len(piles):
             self._spread(cut, sounding, piles)
+            return None
+
+        rises = sounding.first_rises(outlets)
+        if len(rises):
+            self._require_rest(cut, sounding)
+            self._anchors = np.vstack([self._anchors, rises])
+            self._adopt(self._polytope, cut, sounding)
             return None
 
         # Probes would find the escape that is proven, and take it for a doubt.
@@ -276,24 +244,15 @@ class PolytopeCutter:
             return None
 
         # The change between two cuts shows the effect on a second mode only if both hold its saddle.
-        saddle = 0 if escapes else self._saddle(cut, sounding, noise)
+        saddle = 0 if escapes else sounding.saddle()
         if saddle > min(self._previous_depth, sounding.known) - _BOUNDARY_LAYER and saddle:
             if saddle > _DEEPEST_SADDLE:
                 raise Unanswerable(f"Two modes lie so far apart that the states between them underflow. {CURE}")
             self._deepen(cut, sounding, max(saddle + _BEYOND_SADDLE, max(sounding.known, self._depth) + _HEAVY))
             return None
-        if not verdict.proven:
-            return note, _ASSUMED
-        return (note, _NO_POWER_TAIL) if _multiplies(self._table) else (note,)
+        return note, *assumptions(self._table, is_proven=verdict.proven)
 
-    def _piles(self, outlets: Sequence[Outlet], sounding: _Sounding, noise: float) -> Array:
-        """The points at which a rare phase has its weight against the exits, as a long breakdown has."""
-        floor = max(noise, _LIGHTEST_PILE * sounding.weights.max())
-        shells = [outlet.beyond for outlet in outlets if isinstance(outlet.beyond, Shells)]
-        rows = [one.piled_up(sounding.weights, floor) for one in shells if one.fate is Fate.RETURNS]
-        return np.vstack([sounding.points[:0], *(sounding.points[some] for some in rows)])
-
-    def _spread(self, cut: Cut, sounding: _Sounding, piles: Array) -> None:
+    def _spread(self, cut: Cut, sounding: Sounding, piles: Array) -> None:
         """Draw the cut out beyond these points. They may be too light to shape the later ones, which must hold them."""
         self._anchors = np.vstack([self._anchors, piles])
         centre = sounding.points[[sounding.weights.argmax()]]
@@ -306,19 +265,6 @@ class PolytopeCutter:
         found = first_changes(self._table, watched, states, verdicts.corners(self._unlumped), self._inside)
         return found[:, self._is_unbounded]
 
-    def _saddle(self, cut: Cut, sounding: _Sounding, noise: float) -> float:
-        points, weights, depths, _ = sounding
-        # A state that is left mostly by blocked moves holds far more than it would, and is no mode for that.
-        kept_rates = cut.chain.operator.exit_rates()
-        blocked_rates = np.bincount(cut.exits.sources, cut.exits.rates, cut.chain.size)
-        excess = np.divide(blocked_rates, kept_rates, out=np.zeros(len(depths)), where=kept_rates > 0)
-        depths = depths + np.log1p(excess)
-        if noise:
-            depths = np.minimum(depths, math.log(weights.max() / noise))
-        steps = cut.exits.targets[:, self._is_unbounded] - points[cut.exits.sources]
-        directions = fixed_directions(points.shape[1])
-        return saddle_depth(directions[: len(directions) // 2], points, depths, steps)
-
     def _levels_required(self, likeliest: State, cover: Mapping[Variable, int]) -> Array:
         """How far each variable must go, to hold the thresholds of the formulas and the far modes that were found."""
         levels = thresholds(self._unlumped, likeliest)
@@ -327,15 +273,6 @@ class PolytopeCutter:
             beyond = _with_room(np.array(levels[variable]), np.array(variable.low))
             required[column] = max(required[column], beyond, cover.get(variable, variable.low))
         return required
-
-
-def _multiplies(table: Table) -> bool:
-    """Whether a move that may raise the sum of the unbounded variables has a rate without a bound."""
-    for move in table.moves:
-        jumps = [value - variable for variable, value in move.update.items() if variable.high == math.inf]
-        if simplify(total(jumps)).bounds[1] > 0 and bind(move.rate, table.values).bounds[1] == math.inf:
-            return True
-    return False
 
 
 def _with_room(levels: Array, lows: Array) -> Array:
