@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 
+from evmarkov.analyses.shared.unbounded.polytope.corners import is_curved, leaps
 from evmarkov.compiler.algebra import bind, simplify
 from evmarkov.compiler.table import Table
 from evmarkov.language.expressions import total
@@ -21,9 +22,13 @@ _NO_POWER_TAIL = (
 
 def assumptions(table: Table, *, is_proven: bool) -> tuple[str, ...]:
     """`is_proven` says whether a Lyapunov function shows that the chain comes back to the cut."""
-    if not is_proven:
-        return (_ASSUMED,)
-    return (_NO_POWER_TAIL,) if _multiplies(table) else ()
+    notes = [] if is_proven else [_ASSUMED]
+    if is_proven and _multiplies(table):
+        notes.append(_NO_POWER_TAIL)
+    curved = next(filter(is_curved, leaps(table)), None)
+    if curved is not None:
+        notes.append(f"`{curved}` could only be sampled beyond the cut. It is assumed to lead to no new phase there.")
+    return tuple(notes)
 
 
 def _multiplies(table: Table) -> bool:

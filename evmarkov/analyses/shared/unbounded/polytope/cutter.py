@@ -261,8 +261,7 @@ class PolytopeCutter:
     def _corners(self, cut: Cut, verdict: verdicts.Inward) -> Array:
         """Points outside the cut at which a condition first changes. With a proof, only some conditions matter."""
         watched = leaps(self._table) if verdict.proven else conditions(self._table)
-        states = cut.chain.states[cut.reached]
-        found = first_changes(self._table, watched, states, verdicts.corners(self._unlumped), self._inside)
+        found = first_changes(self._table, watched, cut, verdicts.corners(self._unlumped), self._inside)
         return found[:, self._is_unbounded]
 
     def _levels_required(self, likeliest: State, cover: Mapping[Variable, int]) -> Array:

@@ -12,6 +12,7 @@ from evmarkov.analyses.shared.inputs import Inputs
 from evmarkov.analyses.shared.unbounded.cut import Cut, Transitions, transitions
 from evmarkov.analyses.shared.unbounded.memory import Budget, require_states
 from evmarkov.analyses.shared.unbounded.polytope.key_set import KeySet, locate
+from evmarkov.analyses.shared.unbounded.polytope.ways_back import ways_back
 from evmarkov.compiler import graphs, variants
 from evmarkov.compiler.chain import CompiledChain
 from evmarkov.compiler.states.keys import Packing, as_scalars
@@ -66,7 +67,19 @@ class Explorer:
         states, edges, blocked = self._linked(states)
         if len(blocked.sources) and (mended := self._without_dead_ends(states, edges, blocked, start)) is not None:
             states, edges, blocked = self._linked(mended)
+        cut = self._as_cut(states, edges, blocked, seeds, weights)
 
+        ways = ways_back(cut, self._successors, self._keys)
+        if not len(ways):
+            return cut
+        return self._as_cut(*self._linked(np.vstack([states, ways])), seeds, weights)
+
+    def _successors(self, states: Array) -> tuple[Array, Array]:
+        found = self._transitions(states)
+        found = found.chosen((found.rates > 0) & self._fits(found.targets))
+        return found.sources, found.targets
+
+    def _as_cut(self, states: Array, edges: Edges, blocked: Transitions, seeds: Array, weights: Array | None) -> Cut:
         table = variants.truncated(self._table, _caps(self._table, states[:, self._is_unbounded].max(axis=0)))
         table = attrs.evolve(table, edge=TRUE if len(blocked.sources) else FALSE)
         columns = {

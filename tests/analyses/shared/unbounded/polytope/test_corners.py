@@ -10,6 +10,7 @@ CONDITIONS = {
     "least": lambda x, y: ev.minimum(x, y) > 30,
     "one state": lambda x, y: (x == 40) & (y == 23),
     "product": lambda x, y: x * y > 900,
+    "island": lambda x, y: (x - 50) ** 2 + (y - 20) ** 2 < 9,
 }
 
 
@@ -19,6 +20,13 @@ def test_an_alarm_that_stays_on_rings_in_the_end(name):
     alarm = model.variable("alarm", 0, 1)
     model.event("ring", {alarm: 1}, CONDITIONS[name](model["x"], model["y"]), 1)
     assert_within_error(ev.solve(model.with_measures({"on": alarm}), rtol=1e-3), {"on": 1}, rtol=1e-3)
+
+
+def test_a_threshold_that_rises_with_the_phase():
+    model = tandem(1, 2, 2.5).model()
+    stage = model.variable("stage", 0, 2)
+    model.event("next", {stage: stage + 1}, (stage < 2) & (model["x"] + model["y"] >= 5 + 60 * stage), 1)
+    assert_within_error(ev.solve(model.with_measures({"stage": stage}), rtol=1e-3), {"stage": 2}, rtol=1e-3)
 
 
 @pytest.mark.long
