@@ -20,7 +20,7 @@ from evmarkov.analyses.shared.error_model import geometric as error_model
 from evmarkov.analyses.shared.limiting.distribution import LimitingDistribution
 from evmarkov.analyses.shared.observables import Observables
 from evmarkov.analyses.shared.unbounded.levels import Drifts, Levels
-from evmarkov.analyses.stationary.polynomials import polynomial_tail
+from evmarkov.analyses.stationary.polynomials import PolynomialTail, polynomial_tail
 from evmarkov.analyses.stationary.remainder import Remainder
 from evmarkov.compiler.algebra import bind
 from evmarkov.compiler.matrices import without_loops
@@ -38,6 +38,7 @@ _BOUNDARY_RTOL = 1e-12
 _LEAST_DIVISOR = 1e-300  # in place of the probability of the repeating levels, where that has underflowed
 
 _MOST_TERMS = 2e8  # states that are summed one by one, before the sum is refused as too long
+_SHORT_TAIL = 1e6  # states in its mean length: some tens of those end a sum, well within that limit
 _LONGEST_RUN = 1 << 20  # states; a run of blocks stops doubling here, at 8 MB an array
 
 # Doubling a run takes a squaring of R, which has the operations of one block for each phase. It waits until this many
@@ -64,6 +65,8 @@ class _Sum(NamedTuple):
 
     value: float
     size: float
+    cancelled: float = 0.0
+    """The error that comes from taking differences of rounded values."""
 
 
 class GeometricLaw:
@@ -101,7 +104,7 @@ class GeometricLaw:
             for place, function in enumerate(observables.functions):
                 mean = self._mean(bind(function, values))
                 means[place] = mean.value
-                errors[place] = error_model.mean_error(self.relative_error, mean.size)
+                errors[place] = error_model.mean_error(self.relative_error, mean.size) + mean.cancelled
         return observables.estimates(means, errors, values)
 
     def marginal(self, variable: Variable, weight: Expression) -> Array:
@@ -177,9 +180,15 @@ class GeometricLaw:
         )
 
     def _mean(self, function: Expression) -> _Sum:
-        """The mean of a function, summed block by block until it is a polynomial or the rest is negligible."""
+        """The mean of a function. A polynomial whose differences lose too many digits is summed like any other."""
+        mean = self._summed(function, polynomial_tail(function, self.levels.variable, self.levels.first))
+        if mean.cancelled > self.relative_error * mean.size and self._mean_block() * self._phases < _SHORT_TAIL:
+            return self._summed(function, None)
+        return mean
+
+    def _summed(self, function: Expression, tail: PolynomialTail | None) -> _Sum:
+        """The mean, block by block until the function is the polynomial `tail` or the rest is negligible."""
         levels = self.levels
-        tail = polynomial_tail(function, levels.variable, levels.first)
         tail_block = math.inf
         if tail is not None:
             tail_block = math.ceil((tail.start - levels.first) / levels.height)
@@ -187,6 +196,7 @@ class GeometricLaw:
         terms = self.boundary * evaluate(function, self._boundary_columns)
         mean = terms.sum()
         size = abs(terms).sum()
+        cancelled = 0.0
         for blocks, probabilities in self._runs():
             before_tail = int(min(tail_block - blocks[0], len(blocks)))
             values = self._block_values(function, blocks[:before_tail])
@@ -199,6 +209,7 @@ class GeometricLaw:
                 for term in self._tail_terms(function, tail.degree, blocks[before_tail], probabilities[before_tail]):
                     mean += term.value
                     size += term.size
+                    cancelled += term.cancelled
                 break
             probability_left = self._from_here_on(probabilities[-1]).sum()
             if not error_model.may_end(absolute_sum, size, probability_left):
@@ -207,7 +218,7 @@ class GeometricLaw:
             if error_model.sum_has_ended(remainder, size, probability_left):
                 size += remainder / self.relative_error
                 break
-        return _Sum(float(mean), size)
+        return _Sum(float(mean), size, cancelled)
 
     @functools.cached_property
     def _remainder(self) -> Remainder:
@@ -224,6 +235,7 @@ class GeometricLaw:
             x_k R^j (I - R)^-(j + 1) D^j f.
         """
         differences = self._block_values(function, block + np.arange(degree + 1))
+        roundings = error_model.roundings_of(differences)
         weights = self._from_here_on(probabilities)
         for order in range(degree + 1):
             if order > 0:
@@ -231,7 +243,7 @@ class GeometricLaw:
                 differences = np.diff(differences, axis=0)
             size = error_model.size_of_difference(order, weights, differences[0])
             size = error_model.size_of_blocks(size, block, self.relative_error)
-            yield _Sum(weights @ differences[0], size)
+            yield _Sum(weights @ differences[0], size, error_model.cancelled(order, weights, roundings))
 
     def _level_marginal(self, weight: Expression) -> Array:
         """The marginal of the unbounded variable, up to where the rest is negligible."""

@@ -1,6 +1,7 @@
 """The error of a mean under a matrix-geometric distribution, in which block k has the probabilities x_k = x_0 R^k.
 
     error    = relative * (the sum of the sizes of the terms that make the mean) + a bound on those left out
+               + what the differences of a polynomial's rounded values lose
     relative = boundary_error + EPSILON * (mean_block + (down + up) / (down - up)) * (2 + sqrt(phases))
 
 Both are estimates. `boundary_error` is that of the finite chain from which x_0 and the levels below it come: see
@@ -14,6 +15,8 @@ For the probability of a far tail, up to 250 or more customers, it is 0.21.
 from __future__ import annotations
 
 import math
+
+import numpy as np
 
 from evmarkov.language.evaluation import Array
 from evmarkov.runtime.floats import EPSILON
@@ -58,6 +61,17 @@ def size_of_blocks(absolute_sum: float, first_block: int, relative: float) -> fl
 def size_of_difference(order: int, weights: Array, differences: Array) -> float:
     """The size of the term x R^j (I - R)^-(j + 1) D^j f, for j = `order`. Each of its j + 1 inverses adds its error."""
     return ((order + 1) * weights) @ abs(differences)
+
+
+def roundings_of(values: Array) -> Array:
+    """For each phase, the rounding of a function's values, which have a row for each block. Whole numbers have none."""
+    is_exact = (values == np.rint(values)) & (abs(values) < 1 / EPSILON)
+    return np.asarray(EPSILON * np.where(is_exact, 0, abs(values)).max(axis=0))
+
+
+def cancelled(order: int, weights: Array, roundings: Array) -> float:
+    """The error that those give the term of that order: each difference can double them."""
+    return float(2.0**order * (weights @ roundings))
 
 
 def may_end(latest: float, size: float, probability_left: float) -> bool:

@@ -11,6 +11,7 @@ from analyses.shared.unbounded.exact_models import (
     assert_within_error,
     birth_death,
     birth_death_law,
+    moment,
     variance,
 )
 from helpers import MODELS, cli, long, queue, shipped
@@ -135,3 +136,15 @@ def test_qbd_against_simulation(seed):
     exact = ev.solve(modulated(seed, INF), solver="qbd")
     run = ev.simulate(modulated(seed, INF), events=10**6, seed=seed)
     assert abs(run["mean"] - exact["mean"]) <= 2 * run.error("mean") < 0.1 * exact["mean"]
+
+
+@pytest.mark.parametrize("power", [3, 7, 11])
+def test_a_high_moment_where_the_levels_repeat_only_far_up(power):
+    """The differences of its rounded values there have no digits left."""
+
+    def down(n):
+        return 1 - 0.5 * ((n >= 100) & (n < 130))
+
+    model = birth_death(lambda n: 0.875, down)
+    result = ev.solve(model.with_measures({"f": (0.1 * model["n"]) ** power}), solver="qbd")
+    assert_within_error(result, {"f": moment(birth_death_law(lambda n: 0.875, down, 1500), power) / 10**power})
