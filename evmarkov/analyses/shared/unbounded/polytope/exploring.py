@@ -183,20 +183,41 @@ class Explorer:
         has_exit = np.zeros(size, bool)
         has_exit[blocked.sources] = True
         stuck = reached & (labels >= 0) & ~np.isin(labels, labels[~has_exit])
+        detours = self._detours(states[stuck], keys[reached])
+        return None if reached.all() and not len(detours) else np.vstack([states[reached], detours])
+
+    def _detours(self, front: Array, keys: Array) -> Array:
+        """The states on the ways from these, to those with the `keys` or to an end of all moves."""
         known = KeySet()
-        known.add(keys[reached])
-        detours = [states[reached]]
-        front = states[stuck]
+        known.add(keys)
+        layers = [front[:0]]
+        links = [(keys[:0], keys[:0])]
         for _ in range(min(self._detour, _LONGEST_DETOUR)):
-            front = self._lowest_successors(front)
-            front = front[known.add(self._keys(front))]
+            sources, targets = self._lowest_successors(front)
+            links.append((self._keys(front[sources]), self._keys(targets)))
+            front = targets[known.add(self._keys(targets))]
+            layers.append(front)
             if not len(front):
                 break
-            detours.append(front)
-        return None if reached.all() and len(detours) == 1 else np.vstack(detours)
 
-    def _lowest_successors(self, states: Array) -> Array:
-        """For each state, those of its successors that have the least sum of the unbounded variables.
+        # A way that has not arrived would be a dead end of its own.
+        detours = np.vstack(layers)
+        sources, targets = (np.concatenate(part) for part in zip(*links))
+        is_lost = np.arange(len(detours)) >= len(detours) - len(front)
+        if not is_lost.any():
+            return detours
+        detour_keys = self._keys(detours)
+        order = np.argsort(detour_keys)
+        ends = []  # of each link, backwards; one further number stands for all the states of the polytope
+        for part in (targets, sources):
+            places, is_detour = locate(detour_keys[order], part)
+            ends.append(np.where(is_detour, order[places], len(detours)))
+        backwards = scipy.sparse.csr_array((np.ones(len(sources)), ends), (len(detours) + 1,) * 2)
+        has_ended = ~is_lost & ~np.isin(detour_keys, sources)
+        return detours[graphs.reachable(backwards, np.flatnonzero(np.append(has_ended, True)))[:-1]]
+
+    def _lowest_successors(self, states: Array) -> tuple[Array, Array]:
+        """For each state, its successors with the least sum of the unbounded variables: the source of each, and it.
 
         A leap goes before a step up, which could be repeated for ever.
         """
@@ -208,7 +229,8 @@ class Explorer:
         sums = np.where(self._leaps[found.moves], np.minimum(sums, before), sums)
         least = np.full(len(states), np.iinfo(np.int64).max)
         np.minimum.at(least, found.sources, sums)
-        return found.targets[sums == least[found.sources]]
+        is_lowest = sums == least[found.sources]
+        return found.sources[is_lowest], found.targets[is_lowest]
 
 
 def representatives(table: Table, states: Array) -> Array:
