@@ -120,6 +120,10 @@ class Absorption:
         """That until it is decided whether the target is reached, from the worst state."""
         return float(self._mean_times.values.max(initial=0))
 
+    def greatest_count(self, rates: Array) -> float:
+        """The mean number of firings of an event with these rates until the end, from the state with the most."""
+        return float(self._solve(self._equations, rates[self._undecided]).x.max(initial=0))
+
     def distribution(self, times: Sequence[float], tolerance: Tolerance) -> list[DistributionPoint]:
         """The distribution at each time. In discrete time, `pdf` is the probability of exactly that slot."""
         if not self.discrete:

@@ -200,6 +200,10 @@ class _FarPaths:
             own["variance"] = missing("infinite", "its excursions to high levels have no variance", math.inf)
             return own, measures | {"variance": own["variance"]}
         time_scale = mean.value + self._absorption.longest_mean_time
+        if 0 < time < math.inf and self.undecided > 0:
+            # Where the cut ends on the way up to a far mode, one excursion is followed by a great many more.
+            excursions = self._absorption.greatest_count(self._cut.exit_rates(self._returning))
+            time_scale += excursions * (time / self.undecided)
         return own, measures | {
             "variance": _with_error(variance, error_model.second_moment_error(time, squared, time_scale))
         }

@@ -59,7 +59,8 @@ def mean_error(mean: float, beyond: float, mass_beyond: float) -> float:
 def second_moment_error(time_beyond: float, squared_time: float, time_scale: float) -> float:
     """That of E T^2, where T lacks excursions with this total mean length and this total mean square.
 
-    Each also multiplies the time before it and the time after it, of which `time_scale` is the longest mean.
+    Each also multiplies the time before it and the time after it, of which `time_scale` is the longest mean, with the
+    later excursions.
     """
     return SAFETY * (squared_time + 4 * time_beyond * time_scale)
 
