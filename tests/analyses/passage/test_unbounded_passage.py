@@ -136,13 +136,13 @@ def test_a_variance_whose_cut_may_end_on_the_way_up_to_a_far_mode():
     """With the weights w, E T^2 is twice the sum of (w[n] + w[n + 1] + ...)^2 / w[n - 1] over n >= 1."""
 
     def down(n):
-        return 2 - 1.875 * within(n, 240, 282)
+        return 1.25 - 1.05 * within(n, 2002, 2141)
 
-    weights = birth_death_law(lambda n: 1, down, 500)
+    weights = birth_death_law(lambda n: 1, down, 2500)
     weights /= weights[0]
     tails = weights[::-1].cumsum()[::-1][1:]
-    variance = 2 * math.fsum(tails**2 / weights[:-1]) - tails[0] ** 2
-    assert variance > 100
+    variance = 2 * math.fsum(tails * (tails / weights[:-1])) - tails[0] ** 2
+    assert variance > 800  # without that mode it is 144
     busy = ev.passage(birth_death(lambda n: 1, down, initial=1), until="n == 0")
     assert_within_error(busy, {"mean": tails[0], "variance": variance})
 

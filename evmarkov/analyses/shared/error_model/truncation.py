@@ -65,11 +65,16 @@ def second_moment_error(time_beyond: float, squared_time: float, time_scale: flo
     return SAFETY * (squared_time + 4 * time_beyond * time_scale)
 
 
-def share_of_change(flow: float, previous_flow: float) -> float:
-    """How much of the change between two cuts may still be to come, given the flows through their exits."""
+def share_of_change(flow: float, previous_flow: float, *, has_saddle: bool) -> float:
+    """How much of the change between two cuts may still be to come, given the flows through their exits.
+
+    A path that leaves on its way over a saddle is nearer to the other mode the further out it is, so the effect falls
+    more slowly than the flow. In two queues in series it fell as its power 0.7, and the square root is a choice.
+    """
     if flow == 0:
         return 0.0
-    return min(_SHRINK_SAFETY * flow / previous_flow, 1) if previous_flow > 0 else 1.0
+    share = min(_SHRINK_SAFETY * flow / previous_flow, 1) if previous_flow > 0 else 1.0
+    return math.sqrt(share) if has_saddle else share
 
 
 def with_change(estimate: Estimate, previous: Estimate | None, share: float) -> Estimate:

@@ -187,6 +187,9 @@ class Shortfall(NamedTuple):
 class Cutter(Protocol):
     """Makes ever larger cuts of one model."""
 
+    has_saddle: bool
+    """Whether paths between two modes may leave its cuts."""
+
     def cut(self) -> tuple[Cut, list[Outlet]]:
         """The present cut. Raises `LimitError` if it does not fit in memory."""
 

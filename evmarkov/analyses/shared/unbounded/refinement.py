@@ -108,7 +108,7 @@ class _Refinement(Generic[Solution]):
             if not outlets and not lacks_states:
                 return _whole(trial.answer, cut)
 
-            groups = self._with_changes(trial)
+            groups = self._with_changes(trial, cutter)
             if all(map(_is_telling, groups[0].values())):
                 self.best = groups[0]
             excess = max((self._excess(groups[0][name], own) for name, own in trial.own.items()), default=0)
@@ -130,10 +130,12 @@ class _Refinement(Generic[Solution]):
             self._flow = trial.flow
             del cut, outlets, trial  # frees their memory for the next cut
 
-    def _with_changes(self, trial: Trial[Solution]) -> list[dict[str, Estimate]]:
+    def _with_changes(self, trial: Trial[Solution], cutter: Cutter) -> list[dict[str, Estimate]]:
         """Further groups have no bound on what lies beyond, so with those the whole change counts."""
         groups = trial.answer.groups
-        share = error_model.share_of_change(trial.flow, self._flow) if len(groups) == 1 else 1.0
+        share = 1.0
+        if len(groups) == 1:
+            share = error_model.share_of_change(trial.flow, self._flow, has_saddle=cutter.has_saddle)
         changed = []
         for number, group in enumerate(groups):
             earlier = self._groups[number] if number < len(self._groups) else {}

@@ -41,6 +41,8 @@ _HIGHEST_CAP = 1 << 50
 class LevelCutter:
     """Its cuts hold all the states that are reached without passing a *cap*. `cut` may raise `Undecidable`."""
 
+    has_saddle = False
+
     def __init__(self, inputs: Inputs, least: int) -> None:
         self._inputs = inputs
         self._table = inputs.table

@@ -70,6 +70,7 @@ class PolytopeCutter:
         self._lows = np.array([[variable.low for variable in self._table.unbounded]])
         self._required = np.array([least.get(variable.name, variable.low) for variable in self._table.unbounded], float)
         self._polytope = Polytope.around(self._anchors).reaching(self._required)
+        self.has_saddle = False
         self._was_irreducible = False
         self._depth = 0.0  # that which the polytope was aimed at
         self._previous_depth = 0.0  # that of the exits of the cut before
@@ -245,7 +246,9 @@ class PolytopeCutter:
 
         # The change between two cuts shows the effect on a second mode only if both hold its saddle.
         saddle = 0 if escapes else sounding.saddle()
-        if saddle > min(self._previous_depth, sounding.known) - _BOUNDARY_LAYER and saddle:
+        is_held = saddle <= min(self._previous_depth, sounding.known) - _BOUNDARY_LAYER
+        if saddle and not (is_held and self.has_saddle):  # the errors of this cut did not yet allow for one
+            self.has_saddle = True
             if saddle > _DEEPEST_SADDLE:
                 raise Unanswerable(f"Two modes lie so far apart that the states between them underflow. {CURE}")
             self._deepen(cut, sounding, max(saddle + _BEYOND_SADDLE, max(sounding.known, self._depth) + _HEAVY))
