@@ -15,6 +15,7 @@ from evmarkov.compiler import graphs
 from evmarkov.compiler.chain import CompiledChain
 from evmarkov.language.evaluation import Array
 from evmarkov.solvers.auto import Auto
+from evmarkov.solvers.elimination.gth import EndlessTimeError
 from evmarkov.solvers.elimination.substitution import Substitution
 from evmarkov.solvers.problem import Problem, Solver
 from evmarkov.solvers.registry import require_no_refusal, run_solver
@@ -60,7 +61,10 @@ class AbsorbingEquations:
         rhs = np.append(rhs, 0)
         if self._substitution is None:
             return self._run_solver(rhs)
-        x = self._substitution(rhs, "right")
+        with np.errstate(all="ignore"):
+            x = self._substitution(rhs, "right")
+        if not np.isfinite(x).all():
+            raise EndlessTimeError
         return StateValues(x[:-1], self._elimination_error())
 
     @functools.cached_property

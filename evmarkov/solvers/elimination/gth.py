@@ -30,6 +30,7 @@ _RARE_ROOT = 1e-2
 # only so many roots are tried.
 _MOST_ROOTS = 4
 
+
 _ENDLESS = (
     "From some states the time is too long for floating point. Ask for a nearer target, or for the cdf at some times."
 )
@@ -37,6 +38,9 @@ _ENDLESS = (
 
 class EndlessTimeError(AccuracyError):
     """The time until absorption overflows, so no other method could find it either."""
+
+    def __init__(self, message: str = _ENDLESS) -> None:
+        super().__init__(message)
 
 
 @attrs.frozen(kw_only=True)
@@ -95,7 +99,7 @@ class Gth:
         assert problem.rhs is not None
         x = state.gth_factors.solve(np.asarray(problem.rhs, float), problem.side)
         if problem.absorbing is not None and not np.isfinite(x.sum()):
-            raise EndlessTimeError(_ENDLESS)
+            raise EndlessTimeError
         return x
 
     def _factor(self, problem: Problem, root: int) -> Factors:
@@ -106,7 +110,7 @@ class Gth:
                 return self._eliminate(problem.chain, rates, root)
             except Underflow as failure:
                 if problem.absorbing is not None:  # no other state can be the root
-                    raise EndlessTimeError(_ENDLESS) from None
+                    raise EndlessTimeError from None
                 root = failure.state
         raise AccuracyError(
             "gth cannot hold the rates between parts of this chain: they are below 1e-290. "

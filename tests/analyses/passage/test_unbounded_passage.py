@@ -279,3 +279,9 @@ def test_two_populations_may_never_die_out():
     found = ev.passage(Walk((INF, INF), moves).model(initial=(1, 1)), until="x + y == 0", rtol=1e-6)
     assert_within_error(found, {"probability": 1 / 20}, rtol=1e-6)
     assert (found.mean, found.variance) == (INF, INF)
+
+
+def test_rates_that_fade_to_nothing_are_refused_in_words():
+    walk = Walk((1, INF), [((-1, 0), lambda x, y: 9 * 0.1**y), ((0, 1), lambda x, y: 0.1**y)])
+    with pytest.raises(ev.AccuracyError, match="too long for floating point"):
+        ev.passage(walk.model(initial=(1, 0)), until="x == 0", rtol=1e-4)

@@ -23,7 +23,7 @@ _NO_POWER_TAIL = (
 def assumptions(table: Table, *, is_proven: bool) -> tuple[str, ...]:
     """`is_proven` says whether a Lyapunov function shows that the chain comes back to the cut."""
     notes = [] if is_proven else [_ASSUMED]
-    if is_proven and _multiplies(table):
+    if _multiplies(table):
         notes.append(_NO_POWER_TAIL)
     curved = next(filter(is_curved, leaps(table)), None)
     if curved is not None:
