@@ -46,6 +46,7 @@ def test_a_search_stops_at_the_limit():
     assert (ran.status, "more than" in ran.err, "--max-memory" in ran.err) == (3, True, True)
 
 
+@pytest.mark.long
 @linux_only
 def test_under_ulimit():
     def run(*arguments):

@@ -338,7 +338,7 @@ def test_random_finite_queues(seed):
     assert_allclose(answer(drawn.model()), drawn.plain_answer(1.5), rtol=1e-9, atol=0)
 
 
-@pytest.mark.parametrize("seed", seeds(3, 60))
+@pytest.mark.parametrize("seed", seeds(1, 60))
 @pytest.mark.parametrize("given", [None, {"n": 3, "s": 1, "e": 0}])
 def test_random_unbounded_queues(seed, given, monkeypatch):
     model = RandomQueue(seed, INF).model()

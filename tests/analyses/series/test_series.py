@@ -238,7 +238,8 @@ def test_approximants_that_agree_on_a_wrong_value_are_not_believed(storage, cent
         assert np.all(np.isnan(found) | np.isclose(found, [31.6870035037, 11.5597004689], rtol=1e-6, atol=0))
 
 
-@pytest.mark.parametrize("centre", [long(0), 1])
+@pytest.mark.long
+@pytest.mark.parametrize("centre", [0, 1])
 def test_values_on_random_models_are_honest(centre, monkeypatch):
     monkeypatch.setattr(checking, "_needs_solve", lambda *_: False)  # as in a box too large to solve
     points, given = [0.01, 0.1, 0.4, 0.9, 1.3, 3, 8], 0

@@ -116,7 +116,7 @@ KINDS = {
     "long paths": (ruin, None),
     "a long transient": (late_choice, None),
 }
-QUICK_KINDS = ("a class of 1 %", "absorbing and lasting", "a random phase")
+QUICK_KINDS = ("a class of 1 %", "a random phase")
 KIND_CASES = [kind if kind in QUICK_KINDS else long(kind) for kind in KINDS]
 
 

@@ -9,6 +9,7 @@ import evmarkov as ev
 
 
 @pytest.mark.usefixtures("without_solve")
+@pytest.mark.long
 def test_intervals_cover_the_exact_values_as_often_as_they_claim():
     model = shipped("bin_repair", N1=4, N2=6)
     model.measure("std1", ev.std(model["x1"]))

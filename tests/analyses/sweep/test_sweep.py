@@ -4,7 +4,7 @@ import threading
 import naive
 import numpy as np
 import pytest
-from helpers import as_model, kitting, long, queue, random_spec, shipped
+from helpers import as_model, kitting, queue, random_spec, shipped
 from numpy.testing import assert_allclose
 
 import evmarkov as ev
@@ -45,7 +45,8 @@ def test_a_sharp_step_is_found():
     assert_allclose(sweep["mean"], finite_queue_mean(300, loads), rtol=1e-9, atol=0)
 
 
-@pytest.mark.parametrize("rtol", [long(1e-9), 1e-4])
+@pytest.mark.long
+@pytest.mark.parametrize("rtol", [1e-9, 1e-4])
 def test_swept_values_on_random_models_are_honest(rtol):
     values, interpolated = np.linspace(0, 6, 49), 0
     for seed in range(30):

@@ -99,6 +99,7 @@ def test_a_mode_beyond_the_memory_gives_no_values(little_memory):
     assert "best values" not in str(refusal.value)
 
 
+@pytest.mark.long
 def test_a_record_never_rests():
     model = queue(INF, 1, 2)
     n = model["n"]
